@@ -1,0 +1,1 @@
+"""Bayesian regression on categorical outcomes, in JAX."""

@@ -1,0 +1,1 @@
+"""Each model names its likelihood, its simulator and its kernels."""

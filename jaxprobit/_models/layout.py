@@ -1,0 +1,64 @@
+"""The names and shapes of a model's parameters on one design."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+Parameters = dict[str, np.ndarray]
+
+
+class Entry(NamedTuple):
+    """One free scalar: its label, such as ``beta[age]``, and where it sits in its array."""
+
+    label: str
+    name: str
+    index: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Dimensions and coordinates of every parameter, and which entries are free.
+
+    ``grids`` holds the support of the discrete parameters (``df``, ``sigma2``).
+    """
+
+    dims: Mapping[str, tuple[str, ...]]
+    coords: Mapping[str, Sequence[Hashable]]
+    free: tuple[Entry, ...]
+    grids: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+
+    @classmethod
+    def vector(cls, name: str, dim: str, labels: Sequence[str]) -> "Layout":
+        free = tuple(Entry(f"{name}[{label}]", name, (i,)) for i, label in enumerate(labels))
+        return cls({name: (dim,)}, {dim: list(labels)}, free)
+
+    @classmethod
+    def grid(cls, name: str, values: Sequence[float]) -> "Layout":
+        """A discrete parameter, or nothing when the grid has a single point."""
+        if len(values) < 2:
+            return cls({}, {}, ())
+        return cls({name: ()}, {}, (Entry(name, name, ()),), {name: tuple(values)})
+
+    def __add__(self, other: "Layout") -> "Layout":
+        return Layout(
+            {**self.dims, **other.dims},
+            {**self.coords, **other.coords},
+            self.free + other.free,
+            {**self.grids, **other.grids},
+        )
+
+    @property
+    def labels(self) -> list[str]:
+        return [entry.label for entry in self.free]
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(len(self.coords[dim]) for dim in self.dims[name])
+
+    def flatten(self, params: Parameters) -> Float[np.ndarray, "*leading free"]:
+        """The free entries side by side, in the order of ``labels``."""
+        if len(self.dims) == 1 and "beta" in self.dims:
+            return params["beta"]
+        return np.stack([params[entry.name][(..., *entry.index)] for entry in self.free], axis=-1)

@@ -1,0 +1,1 @@
+"""Special functions, random draws and optimisers. Knows no model."""
