@@ -1,0 +1,134 @@
+"""Whether each dataset's chains have converged, cheaply enough to run after every fit."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxprobit._engine.threads import parallel_map
+from jaxprobit._models.layout import Layout, Parameters
+from jaxprobit._results import diagnostics
+from jaxprobit._results.diagnostics import PerSeries, Series, split
+from jaxprobit._results.summaries import Draws, Weights, blocks, map_series
+from jaxprobit._results.weights import by_dataset, normalise, pareto_k, weight_ess
+
+MAX_R_HAT = 1.05
+MIN_ESS = 100
+MAX_PARETO_K = 0.7
+
+# The screen passes a series only well inside those limits, because its own estimates are noisy.
+_SCREEN_R_HAT = 1.025
+_SCREEN_ESS = 250
+_SCREEN_SPREAD = 0.15
+_SCREEN_BATCHES = 40
+_SCREEN_VALUES = 2**18
+
+# Draws that are anywhere near the limits are so correlated that thinning to this many loses nothing.
+_ENOUGH_DRAWS = 8192
+_ENOUGH_DRAWS_A_CHAIN = 128
+
+_MANY_CHAINS = 64
+_SHORT_CHAIN = 200
+
+
+def assess(layout: Layout, draws: Parameters, log_weights: Weights = None) -> np.ndarray:
+    """The status of each dataset: "ok", "not_converged", or "failed" where a draw is not finite."""
+    finite = np.logical_and.reduce([_all_finite(values) for values in draws.values()])
+    chains, length = next(iter(draws.values())).shape[:2]
+    converged = np.full(len(finite), length >= diagnostics.FEWEST_DRAWS)
+    weights = None if log_weights is None else normalise(log_weights)
+    if weights is not None:
+        finite &= _all_finite(weights)
+        pooled = by_dataset(weights)[finite]
+        converged[finite] &= (weight_ess(pooled) >= MIN_ESS) & (pareto_k(pooled) <= MAX_PARETO_K)
+    if (converged & finite).any():
+        step = max(length // max(_ENOUGH_DRAWS // chains, _ENOUGH_DRAWS_A_CHAIN), 1)
+        free = layout.flatten({name: values[:, ::step] for name, values in draws.items()})
+        weights = None if log_weights is None else normalise(log_weights[:, ::step])
+        ensemble = chains >= _MANY_CHAINS and length < _SHORT_CHAIN
+        converged = _mixed(free, weights, is_discrete(layout), converged & finite, ensemble)
+    return np.where(finite, np.where(converged, "ok", "not_converged"), "failed").astype(object)
+
+
+def is_discrete(layout: Layout) -> Bool[np.ndarray, " free"]:
+    return np.array([entry.name in layout.grids for entry in layout.free], bool)
+
+
+def _all_finite(values: np.ndarray) -> Bool[np.ndarray, " dataset"]:
+    with np.errstate(invalid="ignore", over="ignore"):
+        if np.isfinite(values.sum()):
+            return np.ones(values.shape[2], bool)
+        return np.isfinite(values.sum(axis=(0, 1))).reshape(values.shape[2], -1).all(axis=1)
+
+
+def _mixed(
+    draws: Draws,
+    weights: Weights,
+    discrete: Bool[np.ndarray, " free"],
+    candidates: Bool[np.ndarray, " dataset"],
+    ensemble: bool,
+) -> Bool[np.ndarray, " dataset"]:
+    """Run the full diagnostics on the series that the screen doesn't clear."""
+    size = draws.shape[0] * draws.shape[1]
+    parts = blocks(draws.shape[2], _SCREEN_VALUES // (size * draws.shape[3]))
+    rough_ess = np.concatenate(parallel_map(lambda part: _screen(draws[:, :, part], discrete), parts))
+    if weights is not None:
+        rough_ess *= weight_ess(by_dataset(weights))[:, None] / size
+    doubtful = ~(rough_ess >= _SCREEN_ESS) & candidates[:, None]
+    if not doubtful.any():
+        return candidates
+    mixed, frozen = map_series(partial(_examine, ensemble=ensemble), 2, draws, weights, doubtful)
+    # Among thousands of short Metropolis chains, a few reject every proposal by chance.
+    stuck = (frozen > (0.05 if ensemble else 0)) & ~discrete
+    return candidates & ~(doubtful & ((mixed != 1) | stuck)).any(axis=1)
+
+
+def _screen(draws: Draws, discrete: Bool[np.ndarray, " free"]) -> Float[np.ndarray, "dataset free"]:
+    """A batch-means ESS, or zero where the half-chains differ in mean or spread or one is frozen."""
+    chains, length = draws.shape[:2]
+    batches = min(-(-_SCREEN_BATCHES // (2 * chains)), length // 2)
+    half = length // 2 // batches * batches
+    with np.errstate(all="ignore"):
+        x = draws[:, -2 * half :] - draws[:1, -1:]
+        if discrete.any():  # Grids are roughly geometric, so logs stand in for ranks.
+            x[..., discrete] = np.log(draws[:, -2 * half :, :, discrete] / draws[:1, -1:, :, discrete])
+        x = x.reshape(2 * chains, half, -1)
+        batch_means = np.einsum("hblm->hbm", x.reshape(2 * chains, batches, half // batches, -1))
+        batch_means /= half // batches
+        means = batch_means.mean(axis=1)
+        variances = np.einsum("hsm,hsm->hm", x, x) / half - means**2
+        within, between, sds = variances.mean(axis=0), means.var(axis=0, ddof=1), np.sqrt(variances)
+        alike = (
+            (between / within + (half - 1) / half < _SCREEN_R_HAT**2)
+            & (sds.std(axis=0, ddof=1) < _SCREEN_SPREAD * sds.mean(axis=0))
+            & (variances.min(axis=0) > 1e-6 * within)
+        )
+        ess = 2 * chains * batches * within / batch_means.var(axis=(0, 1), ddof=1)
+    return np.where(alike, ess, 0).reshape(draws.shape[2:])
+
+
+def _examine(x: Series, weights: Series | None, *, ensemble: bool) -> Sequence[PerSeries]:
+    """Whether R-hat and ESS are within their limits, and the share of chains that never move."""
+    halves = split(x)
+    scores = diagnostics.normal_scores(halves)
+    mixed = diagnostics.ess(scores, None if weights is None else split(weights)) >= MIN_ESS
+    if mixed.any():
+        scores, folded = scores[mixed], diagnostics.folded_scores(halves[mixed])
+        agree = ~(diagnostics.rank_r_hat(scores, folded) > MAX_R_HAT)
+        if ensemble:
+            agree |= _settled(scores) & _settled(folded)
+        mixed[mixed] = agree
+    return mixed, (np.ptp(x, axis=2) == 0).mean(axis=1)
+
+
+def _settled(scores: Series) -> Bool[np.ndarray, " series"]:
+    """Whether many short chains end distributed as they began, each having forgotten where it began.
+
+    R-hat can't tell: in a short chain, autocorrelation alone lifts it above any fixed limit.
+    """
+    first, last = scores[:, 0::2, 0], scores[:, 1::2, -1]
+    noise = 3 / np.sqrt(first.shape[1])
+    drift = np.abs(first.mean(axis=1) - last.mean(axis=1))
+    memory = (first * last).mean(axis=1) - first.mean(axis=1) * last.mean(axis=1)
+    return (drift < 0.1 + np.sqrt(2) * noise) & (memory < 0.1 + noise)

@@ -1,0 +1,152 @@
+"""A posterior as ArviZ's groups.
+
+The groups are built as xarray datasets because ``from_dict`` means different things in ArviZ 0.x and 1.x.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxprobit._engine.memory import require_memory
+from jaxprobit._models.layout import Parameters
+from jaxprobit._results.evaluation import count, evaluate, pieces, pooled, reserve
+from jaxprobit._results.result import coordinate
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxprobit._results.posterior import Posterior
+
+
+class _Observations:
+    """The dataset and row of each observed case.
+
+    A batch keeps its dataset axis when every dataset has as many cases; otherwise they are laid end to end.
+    """
+
+    def __init__(self, post: Posterior, expand: bool) -> None:
+        counts = _case_counts(post, expand)
+        require_memory(
+            32 * int(counts.sum()), "One observation for each counted case", "Leave out the pointwise groups."
+        )
+        cells: np.ndarray = np.repeat(np.arange(counts.size), counts.ravel())
+        totals = counts.sum(axis=1)
+        self.dims: tuple[str, ...] = ("observation",)
+        self.copy = np.arange(len(cells)) - np.searchsorted(cells, cells)
+        if not post._single and (totals == totals[0]).all():
+            self.dims = ("dataset", "observation")
+            cells, self.copy = cells.reshape(len(totals), -1), self.copy.reshape(len(totals), -1)
+        self.dataset, self.row = np.divmod(cells, counts.shape[1])
+        self.coords: dict[str, Any] = {
+            dim: np.arange(n) for dim, n in zip(self.dims, cells.shape, strict=True)
+        }
+        self.coords["row"] = (self.dims, self.row)
+        if not post._single and "dataset" not in self.dims:
+            self.coords["dataset"] = (self.dims, self.dataset)
+        self.post = post
+
+    def pick(self, values: np.ndarray) -> np.ndarray:
+        """Each case's entry of an array of shape (dataset or 1, row, ...)."""
+        return values[self.dataset if len(values) > 1 else 0, self.row]
+
+    def label(self, name: str, values: np.ndarray, *, drawn: bool = False) -> xr.Dataset:
+        import xarray as xr
+
+        post, dims, coords = self.post, self.dims, dict(self.coords)
+        if drawn:
+            values[:, ~post._usable[self.dataset]] = np.nan
+            values = values.reshape(post._chains, post._length, *values.shape[1:])
+            dims = ("chain", "draw", *dims)
+            coords |= {"chain": np.arange(post._chains), "draw": np.arange(post._length)}
+        if values.ndim > len(dims):
+            dims = (*dims, "outcome")
+            coords["outcome"] = coordinate(post._problem.probability_axes["outcome"])
+        return xr.Dataset({name: (dims, values)}, coords)
+
+
+def _case_counts(post: Posterior, expand: bool) -> np.ndarray:
+    y, weights = post._problem.y, post._problem.data.weights
+    counts = (y >= 0).reshape(*y.shape[:2], -1).any(axis=2).astype(int)
+    if weights is not None:
+        if expand and (weights != np.round(weights)).any():
+            raise ValueError(
+                "The pointwise log-likelihood and posterior predictive need whole-number weights, since each "
+                "counted case is one observation. Call to_arviz() without them."
+            )
+        counts = counts * (weights if expand else weights > 0).astype(int)
+    return np.broadcast_to(counts, (len(post._status), y.shape[1]))
+
+
+def _codes(y: np.ndarray) -> np.ndarray:
+    return np.where(y < 0, np.nan, y) if (y < 0).any() else y
+
+
+def _log_likelihood(cases: _Observations, params: Parameters, cost: int) -> xr.Dataset:
+    def pointwise(block: Parameters) -> np.ndarray:
+        return cases.post._problem.log_likelihood(block)[:, cases.dataset, cases.row]
+
+    return cases.label("y", evaluate(pointwise, params, cost, "The pointwise log-likelihood"), drawn=True)
+
+
+def _replicates(cases: _Observations, params: Parameters, cost: int) -> xr.Dataset:
+    post = cases.post
+    observed = cases.pick(post._problem.y)
+    y = reserve((count(params), *observed.shape), "The posterior predictive")
+    generators = [np.random.default_rng([post.seed, dataset, 1]) for dataset in range(len(post._status))]
+    # The cases that one weighted row counts are independent, so each copy is simulated afresh.
+    for copy in range(cases.copy.max(initial=-1) + 1):
+        chosen = cases.copy == copy
+        for part, block in pieces(params, cost):
+            y[part, chosen] = post._problem.simulate(block, generators)[
+                :, cases.dataset[chosen], cases.row[chosen]
+            ]
+    y[:, observed < 0] = np.nan
+    group = cases.label("y", y, drawn=True)
+    # ArviZ draws integers as bars and anything else as a smooth density.
+    return group if np.isnan(y).any() else group.astype(np.int32)
+
+
+def _attributes(post: Posterior) -> dict[str, Any]:
+    """Text and numbers only: netCDF stores nothing else."""
+    attributes = {key: value for key, value in post._settings.items() if type(value) in (int, float, str)}
+    attributes |= {
+        "inference_library": "jaxprobit",
+        "model": repr(post.model),
+        "levels": ", ".join(str(level) for level in post.levels),
+        "status": ", ".join(sorted(set(post._status))),
+    }
+    if post._weights is not None:
+        attributes["resampled"] = "by importance weight"
+    return attributes
+
+
+def to_arviz(post: Posterior, log_likelihood: bool, posterior_predictive: bool) -> Any:
+    import arviz as az
+    import xarray as xr
+
+    expand = log_likelihood or posterior_predictive
+    cases = _Observations(post, expand)
+    draws, problem = post._unweighted(post._draws), post._problem
+    statistics = post._unweighted(post._statistics)
+    groups: dict[str, Any] = {
+        "posterior": xr.Dataset(
+            {name: post._parameter(draws, name, drawn=True) for name in post._layout.dims}
+        ),
+        "observed_data": cases.label("y", _codes(cases.pick(problem.y))),
+    }
+    if statistics:
+        groups["sample_stats"] = xr.Dataset(
+            {name: post._array(values, {}, name, drawn=True) for name, values in statistics.items()}
+        )
+    if problem.data.weights is not None and not expand:
+        groups["constant_data"] = cases.label("frequency", cases.pick(problem.data.weights))
+    cost = len(post._status) * problem.y[0].size
+    if log_likelihood:
+        groups["log_likelihood"] = _log_likelihood(cases, pooled(draws, post._usable), cost)
+    if posterior_predictive:
+        groups["posterior_predictive"] = _replicates(cases, pooled(draws, post._usable), cost)
+    for group in groups.values():
+        group.attrs.update(_attributes(post))
+    return az.InferenceData(**groups) if az.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
