@@ -91,6 +91,21 @@ class Estimate(Result):
     def _describe(self, level: float) -> tuple[np.ndarray, ...]:
         return wald(self._layout.flatten(self._values), self._layout.flatten(self._errors), level)
 
+    def _dataset(self, index: int) -> Estimate:
+        """One dataset of a batch."""
+        part = slice(index, index + 1)
+        return Estimate(
+            self._problem_of(index),
+            {name: values[part] for name, values in self._values.items()},
+            covariance=self._covariance[part],
+            log_likelihood=self._log_likelihood[part],
+            status=self._status[part],
+            infinite=self._infinite[part],
+            single=True,
+            penalty=self._penalty,
+            errors={name: values[part] for name, values in self._errors.items()},
+        )
+
     def _explain(self, status: str) -> str:
         if status == "separated":
             names = [self._layout.labels[i] for i in np.flatnonzero(self._infinite.any(axis=0))]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from jaxprobit._results.convergence import MAX_PARETO_K, MAX_R_HAT, MIN_ESS, is_
 from jaxprobit._results.export import to_arviz
 from jaxprobit._results.result import Result
 from jaxprobit._results.status import complaints, warn, warn_about
-from jaxprobit._results.summaries import Draws, Table, Weights
+from jaxprobit._results.summaries import Draws, Table, Weights, check_count
 from jaxprobit._results.weights import by_dataset, normalise, pareto_k, resample, weight_ess
 
 if TYPE_CHECKING:
@@ -25,11 +25,6 @@ if TYPE_CHECKING:
 
 _COLUMNS = ("mean", "sd", "lower", "upper", "mcse", "ess_bulk", "ess_tail", "r_hat")
 _PRINTED_VALUES = 2_000_000  # Printing more draws than this leaves out the diagnostics, which take seconds.
-
-
-def _check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least:,}; got {value!r}.")
 
 
 class Posterior(Result):
@@ -116,7 +111,7 @@ class Posterior(Result):
         group share one starting point and that the groups start far apart, which ``init=`` can arrange.
         With independent starts, the default, every group has the same bias and the statistic can't see it.
         """
-        _check_count("superchains", superchains, 2)
+        check_count("superchains", superchains, 2)
         if self._chains % superchains or self._chains * self._length == superchains:
             raise ValueError(
                 f"superchains must divide the {self._chains} chains into equal groups that each hold more "
@@ -136,7 +131,7 @@ class Posterior(Result):
         present number). This posterior is left as it is.
         """
         if draws is not None and ess is None and max_draws is None:
-            _check_count("draws", draws, 1)
+            check_count("draws", draws, 1)
             longer = self._resume(int(draws))
             warn_about(longer)
             return longer
@@ -145,7 +140,7 @@ class Posterior(Result):
         if not isinstance(ess, Real) or not 0 < ess < math.inf:
             raise ValueError(f"ess must be a positive number; got {ess!r}.")
         limit = 100 * self._length if max_draws is None else max_draws
-        _check_count("max_draws", limit, self._length)
+        check_count("max_draws", limit, self._length)
         return self._extend_to(float(ess), int(limit))
 
     def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
@@ -183,6 +178,20 @@ class Posterior(Result):
         picks = resample(by_dataset(self._weights)).T.reshape(self._weights.shape)
         chain, draw = np.divmod(picks, self._length)
         return {name: values[chain, draw, np.arange(len(self._status))] for name, values in arrays.items()}
+
+    def _dataset(self, index: int, draws: slice = slice(None)) -> Posterior:
+        """One dataset of a batch, or some of its draws, as a posterior to compute with (not to extend)."""
+        part = (slice(None), draws, slice(index, index + 1))
+        return Posterior(
+            self._problem_of(index),
+            {name: values[part] for name, values in self._draws.items()},
+            status=self._status[index : index + 1],
+            statistics={},
+            log_weights=None if self._log_weights is None else self._log_weights[part],
+            single=True,
+            settings=self._settings,
+            resume=self._resume,
+        )
 
     def _least_ess(self) -> float:
         bulk = self._diagnostics[1][self._usable]

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxprobit._data import as_batch
+
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
@@ -87,6 +89,11 @@ class Result(ABC):
     @property
     def _layout(self) -> Layout:
         return self._problem.layout
+
+    def _problem_of(self, dataset: int) -> Any:
+        if len(self._status) == 1:
+            return self._problem
+        return self.model._bind(as_batch(self._problem.data[dataset]))
 
     def _each(self, values: Any) -> Any:
         return values[0] if self._single else values
