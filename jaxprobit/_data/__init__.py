@@ -1,0 +1,18 @@
+"""Datasets in one checked form, and the views of a response that the models read."""
+
+from jaxprobit._data.containers import Batch, Data, as_batch
+from jaxprobit._data.limits import check_limit
+from jaxprobit._data.prediction import new_rows
+from jaxprobit._data.responses import binary_response, choice_response, ordered_response, outcome_response
+
+__all__ = [
+    "Batch",
+    "Data",
+    "as_batch",
+    "binary_response",
+    "check_limit",
+    "choice_response",
+    "new_rows",
+    "ordered_response",
+    "outcome_response",
+]

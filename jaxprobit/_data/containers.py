@@ -1,0 +1,258 @@
+"""Data and Batch: one dataset, and many."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Literal, Self, overload
+
+import numpy as np
+
+from jaxprobit._data.fields import ARRAYS, Fields
+from jaxprobit._data.formula import from_formula
+from jaxprobit._data.from_arrays import from_arrays
+from jaxprobit._data.levels import Scale, covering_scale
+from jaxprobit._data.messages import counted, listing
+from jaxprobit._data.stacking import stack, take_datasets, without_padding
+
+Missing = Literal["raise", "drop", "keep"]
+Levels = Sequence[Any] | Mapping[Any, Sequence[Any]] | None
+
+
+class _Container:
+    """Read-only access to checked fields."""
+
+    __slots__ = ("_fields",)
+    _fields: Fields
+    _datasets: int | slice  # the part of the leading axis that the attributes show
+
+    def _hold(self, fields: Fields) -> None:
+        views = {name: np.asarray(array).view() for name, array in fields.arrays().items()}
+        for view in views.values():
+            view.flags.writeable = False
+        self._fields = fields.with_arrays(views)
+
+    @classmethod
+    def _of(cls, fields: Fields) -> Self:
+        container = cls.__new__(cls)
+        container._hold(fields)
+        return container
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._of, (self._fields,)
+
+    def _optional(self, array: np.ndarray | None) -> np.ndarray | None:
+        return None if array is None else array[self._datasets]
+
+    @property
+    def X(self) -> np.ndarray:
+        """The float64 design: (n, k), or (n, m, k) when it varies over alternatives or outcomes."""
+        return self._fields.X[self._datasets]
+
+    @property
+    def y(self) -> np.ndarray:
+        """The response as int32 codes into ``levels``, -1 where missing: (n,) or (n, m)."""
+        return self._fields.y[self._datasets]
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """The frequency of each row, or None."""
+        return self._optional(self._fields.weights)
+
+    @property
+    def offset(self) -> np.ndarray | None:
+        """What is added to the linear predictor, or None."""
+        return self._optional(self._fields.offset)
+
+    @property
+    def available(self) -> np.ndarray | None:
+        """(n, m), False where a row lacks that alternative or outcome; or None."""
+        return self._optional(self._fields.available)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the design's columns."""
+        return self._fields.names
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        """The response's levels in order; the second of two is the success."""
+        return self._fields.scale.labels
+
+    @property
+    def within(self) -> tuple[Any, ...] | None:
+        """The labels of the m alternatives or outcomes, or None."""
+        return self._fields.within
+
+    @property
+    def _formula(self) -> Any:
+        return self._fields.formula
+
+    def _summary(self) -> str:
+        parts = [counted(self._fields.X.shape[1], "row"), f"names=[{listing(self.names, 4)}]"]
+        parts.append(f"levels=[{listing(self.levels, 5)}]")
+        if self.within is not None:
+            parts.append(f"within=[{listing(self.within, 4)}]")
+        return ", ".join(parts + [name for name in ("weights", "offset") if name in self._fields.arrays()])
+
+
+class Data(_Container):
+    """One dataset, copied from NumPy, JAX, pandas, polars or lists. No intercept is added.
+
+    Args:
+        X: Covariates, (n, k); or (n, m, k) when they vary over m alternatives or outcomes.
+        y: The response, (n,) or (n, m): numbers, booleans, text or a categorical.
+        weights: Frequencies, (n,).
+        offset: Added to the linear predictor, (n,) or (n, m).
+        names: Column names; by default a frame's own, or x0, x1, ...
+        levels: The response's levels in order, or a dict of them by outcome. By default a categorical's own,
+            or the sorted values.
+        available: (n, m), False where a row lacks that alternative or outcome.
+        within: Labels of the m alternatives or outcomes.
+        missing: "raise" refuses missing values, other than blank outcomes of an (n, m) response; "drop"
+            leaves out each row that has one, with a warning; "keep" retains missing responses.
+    """
+
+    __slots__ = ()
+    _datasets = 0
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        names: Sequence[str] | None = None,
+        levels: Levels = None,
+        available: Any = None,
+        within: Sequence[Hashable] | None = None,
+        missing: Missing = "raise",
+    ) -> None:
+        inputs = dict(zip(ARRAYS, (X, y, weights, offset, available), strict=True))
+        self._hold(
+            from_arrays(inputs, batched=False, names=names, levels=levels, within=within, missing=missing)
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        frame: Any,
+        *,
+        weights: str | None = None,
+        offset: str | None = None,
+        levels: Levels = None,
+        unit: str | None = None,
+        within: str | None = None,
+        missing: Missing = "raise",
+    ) -> Self:
+        """Build a dataset from a formulaic formula and a pandas or polars frame.
+
+        A formula is Python code and sees the caller's names, so never take one from an untrusted source.
+        ``y1 + y2 ~ x`` has two outcomes. ``weights``, ``offset``, ``unit`` and ``within`` name columns; the
+        last two read a long table, with one row for each unit and alternative or outcome, in any order. When
+        the response marks a chosen row, ``levels`` may list the alternatives, the base first.
+        """
+        caller = sys._getframe(1)
+        scope = ChainMap(dict(caller.f_locals), caller.f_globals)
+        roles = {"weights": weights, "offset": offset, "unit": unit, "within": within}
+        return cls._of(from_formula(formula, frame, scope, roles, levels, missing))
+
+    def __repr__(self) -> str:
+        return f"Data({self._summary()})"
+
+
+class Batch(_Container):
+    """Many datasets with the same columns and levels.
+
+    The arguments and attributes are those of `Data`, but every array has a leading axis of length D, or 1
+    when all datasets share it. ``batch[i]`` is a `Data`; a slice or an index array gives a `Batch`.
+    """
+
+    __slots__ = ()
+    _datasets = slice(None)
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        names: Sequence[str] | None = None,
+        levels: Levels = None,
+        available: Any = None,
+        within: Sequence[Hashable] | None = None,
+        missing: Missing = "raise",
+    ) -> None:
+        inputs = dict(zip(ARRAYS, (X, y, weights, offset, available), strict=True))
+        self._hold(
+            from_arrays(inputs, batched=True, names=names, levels=levels, within=within, missing=missing)
+        )
+
+    @classmethod
+    def stack(cls, datasets: Iterable[Data]) -> Self:
+        """Join `Data` objects. Shorter ones are padded with rows of weight 0; the levels are the union."""
+        if isinstance(datasets, Data):
+            raise TypeError("Batch.stack takes a list of Data objects: write Batch.stack([data]).")
+        parts = []
+        for i, data in enumerate(datasets):
+            if not isinstance(data, Data):
+                raise TypeError(f"Batch.stack takes Data objects, but item {i} is {type(data).__name__}.")
+            parts.append(data._fields)
+        if not parts:
+            raise ValueError("Batch.stack got an empty list. Pass at least one Data.")
+        return cls._of(stack(parts))
+
+    def __len__(self) -> int:
+        return self._fields.datasets
+
+    def __iter__(self) -> Iterator[Data]:
+        return (self[i] for i in range(len(self)))
+
+    @overload
+    def __getitem__(self, which: int | np.integer) -> Data: ...
+
+    @overload
+    def __getitem__(self, which: slice | Sequence[int] | np.ndarray) -> "Batch": ...
+
+    def __getitem__(self, which: Any) -> "Data | Batch":
+        if isinstance(which, slice):
+            return Batch._of(take_datasets(self._fields, which))
+        positions = np.arange(len(self))[which]
+        if positions.ndim > 1:
+            raise IndexError("Index a Batch with an integer, a slice or a flat array.")
+        if positions.ndim == 1:
+            return Batch._of(take_datasets(self._fields, positions))
+        return Data._of(without_padding(take_datasets(self._fields, slice(positions, positions + 1))))
+
+    def _replace(self, **changes: Any) -> "Batch":
+        """A batch with other arrays or labels, unchecked.
+
+        ``levels`` counts as a stated order. As a dict by outcome, y holds codes into the union of its values.
+        """
+        if "levels" in changes:
+            levels = changes.pop("levels")
+            if isinstance(levels, Mapping):
+                own = tuple(Scale(tuple(labels), True) for labels in levels.values())
+                changes |= {"scale": covering_scale(own), "outcome_scales": own}
+            else:
+                changes |= {"scale": Scale(tuple(levels), True), "outcome_scales": None}
+        if "_formula" in changes:
+            changes["formula"] = changes.pop("_formula")
+        return Batch._of(self._fields._replace(**changes))
+
+    def __repr__(self) -> str:
+        return f"Batch({counted(len(self), 'dataset')}, {self._summary()})"
+
+
+def as_batch(data: Data | Batch) -> Batch:
+    """A Batch unchanged, or a Data as a batch of one."""
+    if isinstance(data, Batch):
+        return data
+    if isinstance(data, Data):
+        return Batch._of(data._fields)
+    raise TypeError(
+        f"Expected a Data or a Batch, not {type(data).__name__}. Build one with Data(X, y), "
+        "Data.from_formula('y ~ x', frame) or Batch.stack([data, ...])."
+    )

@@ -1,0 +1,135 @@
+"""pandas and polars tables as plain pandas columns, and why a column can't be found."""
+
+import difflib
+import sys
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxprobit._data.messages import listing
+from jaxprobit._data.text import check_not_numbers, is_blank, plain
+
+_NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def _is_polars(value: Any, *kinds: str) -> bool:
+    polars = sys.modules.get("polars")
+    return polars is not None and isinstance(value, tuple(getattr(polars, kind) for kind in kinds))
+
+
+def is_table(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame | Mapping) or _is_polars(value, "DataFrame", "LazyFrame")
+
+
+def from_polars(value: Any) -> Any:
+    """A polars frame or series in pandas form, without pyarrow; anything else unchanged."""
+    if _is_polars(value, "LazyFrame"):
+        value = value.collect()
+    if _is_polars(value, "DataFrame"):
+        return pd.DataFrame({column.name: from_polars(column) for column in value.get_columns()})
+    if not _is_polars(value, "Series"):
+        return value
+    if value.dtype == sys.modules["polars"].Enum:
+        values = pd.Categorical(value.to_list(), categories=value.dtype.categories.to_list(), ordered=True)
+        return pd.Series(values, name=value.name)
+    return pd.Series(value.to_numpy(), name=value.name)
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """A pandas frame from a pandas or polars frame, or from a dict of columns."""
+    if not is_table(table):
+        raise TypeError(f"Expected a pandas or polars DataFrame, not {type(table).__name__}.")
+    if isinstance(table, Mapping):
+        one_row = all(np.ndim(column) == 0 for column in table.values())
+        return pd.DataFrame(dict(table), index=[0] if one_row else None)
+    return from_polars(table)
+
+
+def plain_column(column: pd.Series) -> pd.Series:
+    """A copy as bool, int64, float64, text objects or a categorical, with blank text made missing."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        blanks = [label for label in column.cat.categories if is_blank(label)]
+        return column.cat.remove_categories(blanks) if blanks else column.copy()
+    if column.dtype.kind in "mMc":
+        return column.copy()
+    kind = column.dtype.kind
+    if kind not in "biuf":
+        column = column.astype(object)
+        column = column.mask(column.isna() | column.isin([v for v in column.unique() if is_blank(v)]), np.nan)
+        inferred = pd.api.types.infer_dtype(column, skipna=True)
+        if inferred not in _NUMERIC_OBJECTS:
+            return column
+        kind = {"boolean": "b", "integer": "i"}.get(inferred, "f")
+    if kind == "f" or column.hasnans:
+        return pd.Series(
+            column.to_numpy(np.float64, na_value=np.nan, copy=True), column.index, name=column.name
+        )
+    # Narrow integers would wrap around in a term such as I(age**2).
+    return column.astype(bool if kind == "b" else np.int64)
+
+
+def numeric_column(column: pd.Series, subject: str) -> np.ndarray:
+    """The column as float64, with NaN where it is missing."""
+    column = plain_column(column)
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind not in "biuf":
+        labels = column.dropna().unique().tolist()
+        check_not_numbers(labels, subject)
+        raise ValueError(
+            f"{subject} must hold real numbers, but has {column.dtype} values such as {listing(labels, 3)}. "
+            "Convert them; Data.from_formula makes dummy columns from a factor."
+        )
+    return column.to_numpy(np.float64)
+
+
+def select(frame: pd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
+    """Plain copies of the named columns, on a fresh index."""
+    repeated = set(frame.columns[frame.columns.duplicated()])
+    for name in names:
+        if name not in frame.columns:
+            raise absent_column(name, frame)
+        if name in repeated:
+            raise ValueError(f"The frame has several columns named {name!r}. Rename or drop the duplicates.")
+    columns = {name: plain_column(frame[name].reset_index(drop=True)) for name in names}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
+
+
+def disguised(name: Hashable, frame: pd.DataFrame) -> list[Hashable]:
+    """Headers that are ``name`` but for case, padding, quotes or a byte-order mark."""
+    return [
+        header for header in frame.columns if plain(header).removeprefix("ï»¿").strip("'\"# ") == plain(name)
+    ]
+
+
+def absent_column(name: Hashable, frame: pd.DataFrame) -> ValueError:
+    return ValueError(
+        f"The frame has no column {name!r}; its columns are {listing(frame.columns, 12)}. "
+        f"{_why_absent(str(name), frame)}".strip()
+    )
+
+
+def _why_absent(name: str, frame: pd.DataFrame) -> str:
+    headers = [str(header) for header in frame.columns]
+    if near := disguised(name, frame):
+        if str(near[0]).startswith(("\ufeff", "ï»¿")):
+            return f"The header {near[0]!r} starts with a byte-order mark: read with encoding='utf-8-sig'."
+        return f"The header {near[0]!r} differs only in case, padding or quotes: rename it."
+    if name in frame.index.names:
+        return "It is in the index: call frame.reset_index()."
+    for header in headers:
+        for separator in (";", "\t", "|", ","):
+            if separator in header and plain(name) in (
+                plain(part).strip("'\"") for part in header.split(separator)
+            ):
+                return f"Several names are joined in one header: read the file with sep={separator!r}."
+    top = frame.head(10).reset_index().to_numpy(object).ravel()
+    if any(isinstance(cell, str) and plain(cell) == plain(name) for cell in top):
+        return "That name is in a row of data, so lines above the header were read: skip them with skiprows=."
+    if spaced := [header for header in headers if name in header.replace("-", " ").split()]:
+        if len(headers) == 1:
+            return "Several names seem joined in one header: read the file with sep=r'\\s+'."
+        return f"In a formula, a name with spaces or signs goes in backticks: `{spaced[0]}`."
+    if close := difflib.get_close_matches(name, headers, n=1):
+        return f"Did you mean {close[0]!r}?"
+    return "Check the spelling, and the header, separator and encoding with which the file was read."

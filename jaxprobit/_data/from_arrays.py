@@ -1,0 +1,190 @@
+"""Checked fields from arrays."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxprobit._data.arrays import as_array, as_flags, as_floats, as_labels, check_aligned, without_repeats
+from jaxprobit._data.fields import Fields, default_names, is_padding, reorder_within
+from jaxprobit._data.levels import Coded, Scale, factorize, recode, seen, settle
+from jaxprobit._data.limits import check_limit
+from jaxprobit._data.messages import Locate, in_batch, in_dataset, listing
+from jaxprobit._data.text import has_text
+from jaxprobit._data.values import (
+    check_answered,
+    check_policy,
+    check_values,
+    clear_unavailable,
+    drop_incomplete,
+)
+
+# The axes that each input may have in one dataset.
+_AXES = {
+    "X": ("n, k", "n, m, k"),
+    "y": ("n", "n, m"),
+    "weights": ("n",),
+    "offset": ("n", "n, m"),
+    "available": ("n, m",),
+}
+
+
+def from_arrays(
+    inputs: dict[str, Any], *, batched: bool, names: Any, levels: Any, within: Any, missing: str
+) -> Fields:
+    """Copy and check X, y, weights, offset and available, which have a leading axis if ``batched``."""
+    check_policy(missing)
+    given = {name: as_array(v, name) for name, v in inputs.items() if v is not None or name in ("X", "y")}
+    if not batched and given["X"].ndim == 1:
+        given["X"] = given["X"].to_frame() if isinstance(given["X"], pd.Series) else given["X"][:, None]
+    width = _check_shapes({name: array.shape for name, array in given.items()}, batched)
+    check_aligned(**inputs)
+    if not batched:
+        given = _match_headers(given)
+
+    def convert(name: str, to: Any = as_floats) -> Any:
+        if name not in given:
+            return None
+        return to(without_repeats(given[name]), name) if batched else to(given[name], name)[None]
+
+    response = factorize(given["y"])
+    response = (
+        Coded(response.codes, response.scale) if batched else response._replace(codes=response.codes[None])
+    )
+    fields = Fields(
+        X=convert("X"),
+        y=response.codes,
+        weights=convert("weights"),
+        offset=convert("offset"),
+        available=convert("available", as_flags),
+        names=_column_names(names, given["X"]),
+        within=_within_labels(within, None if batched else _headers(given["y"]), width),
+        scale=response.scale,
+        keeps_missing=missing == "keep",
+    )
+    if batched and fields.datasets < (count := max(len(array) for array in given.values())):
+        # Only broadcast arrays told how many datasets there are.
+        fields = fields._replace(y=np.broadcast_to(fields.y, (count, *fields.y.shape[1:])))
+
+    locate = in_batch if batched else in_dataset
+    fields = clear_unavailable(fields)
+    response = response._replace(codes=fields.y)
+    if width is not None and fields.y.ndim == 2:
+        fields = _as_choices(fields, response, levels, named=within is not None, locate=locate)
+    else:
+        fields = with_response(fields, settle(response, levels, fields.within, locate))
+    if missing == "drop":
+        return drop_incomplete(fields, locate)
+    check_values(fields, locate)
+    if missing == "raise" and fields.y.ndim == 2:
+        check_answered((fields.y < 0) & ~is_padding(fields), locate)
+    return fields
+
+
+def with_response(fields: Fields, response: Coded) -> Fields:
+    codes = response.codes
+    # Only a table that marks one alternative a row may be wider than the limit on outcomes.
+    if codes.ndim == 3 and (len(response.scale.labels) > 2 or ((codes == 1).sum(axis=-1) > 1).any()):
+        check_limit("outcomes", codes.shape[-1])
+    return fields._replace(y=codes, scale=response.scale, outcome_scales=response.own)
+
+
+def _check_shapes(shapes: dict[str, tuple[int, ...]], batched: bool) -> int | None:
+    """The length of the axis of alternatives or outcomes, if there is one."""
+    lengths: dict[str, dict[str, int]] = {"D": {}, "n": {}, "m": {}, "k": {}}
+    for name, shape in shapes.items():
+        forms = [f"D, {form}" if batched else form for form in _AXES[name]]
+        axes = next((form.split(", ") for form in forms if form.count(",") + 1 == len(shape)), None)
+        if axes is None:
+            cure = (
+                f"Use {name}[None] for an array that all datasets share."
+                if batched
+                else "Batch holds many datasets."
+            )
+            wanted = " or ".join(f"({form})" for form in forms)
+            raise ValueError(f"{name} has shape {shape}, but must have shape {wanted}. {cure}")
+        if 0 in shape:
+            raise ValueError(f"{name} is empty: its shape is {shape}. Pass at least one row and one column.")
+        for axis, length in zip(axes, shape, strict=True):
+            if (axis, length) != ("D", 1):
+                lengths[axis][name] = length
+    for axis, noun in (("D", "datasets (or 1, to share)"), ("n", "rows"), ("m", "alternatives or outcomes")):
+        if len(set(lengths[axis].values())) > 1:
+            found = ", ".join(
+                f"{name} has {length} (shape {shapes[name]})" for name, length in lengths[axis].items()
+            )
+            raise ValueError(f"The arrays must have the same number of {noun}, but {found}.")
+    check_limit("rows", lengths["n"]["X"])
+    check_limit("coefficients", lengths["k"]["X"])
+    width = next(iter(lengths["m"].values()), None)
+    if width is not None and width > 100:
+        check_limit("outcomes" if "y" in lengths["m"] else "levels", width)
+    return width
+
+
+def _headers(table: Any) -> list[Any] | None:
+    """A frame's column labels, unless they are pandas' own 0, 1, 2, ..."""
+    if not isinstance(table, pd.DataFrame) or list(table.columns) == list(range(table.shape[1])):
+        return None
+    return list(table.columns)
+
+
+def _match_headers(given: dict[str, Any]) -> dict[str, Any]:
+    """Frames with a column for each outcome are matched to y's by name."""
+    outcomes = _headers(given["y"])
+    if outcomes is None:
+        return given
+    matched = [
+        name for name in ("offset", "available") if set(_headers(given.get(name)) or ()) == set(outcomes)
+    ]
+    return given | {name: given[name][outcomes] for name in matched}
+
+
+def _column_names(names: Any, X: Any) -> tuple[str, ...]:
+    names = _headers(X) if names is None else names
+    if names is None:
+        return default_names(X.shape[-1])
+    labels = as_labels([str(name) for name in as_labels(names, "names")], "names")
+    if len(labels) != X.shape[-1]:
+        raise ValueError(
+            f"names has {len(labels)} entries, but X has {X.shape[-1]} columns. Give one for each."
+        )
+    return labels
+
+
+def _within_labels(within: Any, headers: list[Any] | None, width: int | None) -> tuple[Any, ...] | None:
+    if width is None:
+        if within is not None:
+            raise ValueError(
+                "within labels the m axis of X (n, m, k) or y (n, m), but neither has one. Omit it."
+            )
+        return None
+    labels = as_labels(within if within is not None else headers or range(width), "within")
+    if len(labels) != width:
+        raise ValueError(f"within has {len(labels)} labels, but there are {width} alternatives or outcomes.")
+    return labels
+
+
+def _as_choices(fields: Fields, response: Coded, levels: Any, *, named: bool, locate: Locate) -> Fields:
+    """One chosen alternative a row: make the levels and the labels of the m axis agree."""
+    assert fields.within is not None
+    positions = tuple(range(len(fields.within)))
+    declared = fields.within if levels is None and named else levels
+    labels = None if declared is None else as_labels(declared, "levels")
+    indexes = not response.scale.stated and set(seen(response.codes, response.scale.labels)) <= set(positions)
+    if indexes and (labels is None or (has_text(labels) and len(labels) == len(positions))):
+        codes = recode(response.codes, response.scale.labels, positions)
+        response = Coded(codes, Scale(fields.within if named else labels or positions, True))
+    fields = with_response(
+        fields, settle(response, labels, None, locate) if labels or not indexes else response
+    )
+    found = fields.scale.labels
+    if named and set(found) != set(fields.within or ()):
+        raise ValueError(
+            f"levels [{listing(found)}] and within must list the same alternatives. Give only one."
+        )
+    if named:
+        fields = reorder_within(fields, found)
+    if fields.X.ndim == 3:
+        return fields._replace(within=None)
+    return fields._replace(within=found) if len(found) == len(positions) else fields

@@ -1,0 +1,181 @@
+"""A response's values as integer codes into ordered levels."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxprobit._data.arrays import as_labels
+from jaxprobit._data.frames import plain_column
+from jaxprobit._data.limits import check_limit
+from jaxprobit._data.messages import Locate, first_true, listing
+from jaxprobit._data.text import check_not_numbers, check_twins, has_text, plain
+
+
+class Scale(NamedTuple):
+    """Levels in order. ``stated`` is False when that order came from sorting."""
+
+    labels: tuple[Any, ...]
+    stated: bool = False
+
+
+class Coded(NamedTuple):
+    """Codes into ``scale``, -1 where missing; ``own`` has each outcome's levels when there are several."""
+
+    codes: np.ndarray
+    scale: Scale
+    own: tuple[Scale, ...] | None = None
+
+
+def sorted_labels(labels: Iterable[Any]) -> tuple[Any, ...]:
+    # Numbers come first, so that a mixture of types still has an order.
+    return tuple(sorted(labels, key=lambda v: ("" if isinstance(v, Real) else type(v).__name__, v)))
+
+
+def recode(codes: np.ndarray, old: Sequence[Hashable], new: Sequence[Hashable]) -> np.ndarray:
+    """Codes into ``old`` as codes into ``new``; -1 stays, and a label that ``new`` lacks becomes -1."""
+    position = {label: code for code, label in enumerate(new)}
+    return np.array([*(position.get(label, -1) for label in old), -1], dtype=np.int32)[codes]
+
+
+def seen(codes: np.ndarray, labels: Sequence[Hashable]) -> tuple[Any, ...]:
+    counts = np.bincount(codes.ravel() + 1, minlength=len(labels) + 1)[1:]
+    return tuple(label for label, count in zip(labels, counts, strict=True) if count)
+
+
+def with_both_binary_levels(scale: Scale) -> Scale:
+    """A 0/1 or boolean response has two levels even when only one occurs."""
+    if scale.stated or len(scale.labels) != 1 or scale.labels[0] not in (0, 1):
+        return scale
+    return Scale((False, True) if isinstance(scale.labels[0], bool) else (0, 1))
+
+
+def common_scale(scales: Sequence[Scale]) -> Scale | None:
+    """One scale that holds all of these, or None when their stated orders disagree."""
+    stated = [scale.labels for scale in scales if scale.stated]
+    union = dict.fromkeys(label for scale in scales for label in scale.labels)
+    if not stated:
+        return Scale(sorted_labels(union))
+    longest = max(stated, key=len)
+    in_order = all(tuple(label for label in longest if label in labels) == labels for labels in set(stated))
+    return Scale(longest, True) if in_order and len(longest) == len(union) else None
+
+
+def covering_scale(scales: Sequence[Scale]) -> Scale:
+    """The common scale if there is one, else all the labels as they come."""
+    return common_scale(scales) or Scale(tuple(dict.fromkeys(v for scale in scales for v in scale.labels)))
+
+
+def factorize_column(column: pd.Series) -> Coded:
+    """Codes into a categorical's own levels, or else into the sorted values."""
+    column = plain_column(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = tuple(column.cat.categories.tolist())
+        # astype("category") sorts text alphabetically, which says nothing about its order.
+        stated = column.cat.ordered or not has_text(labels) or labels != sorted_labels(labels)
+        return Coded(column.cat.codes.to_numpy(np.int32), Scale(labels, bool(stated)))
+    codes, uniques = pd.factorize(column, sort=column.dtype != object)
+    found = [int(v) if isinstance(v, float) and v.is_integer() else v for v in uniques.tolist()]
+    if column.dtype != object:
+        return Coded(codes.astype(np.int32), Scale(tuple(found)))
+    labels = sorted_labels(found)
+    return Coded(recode(codes, found, labels), Scale(labels))
+
+
+def factorize(y: Any) -> Coded:
+    """Code a response of any shape; the columns of a frame are outcomes, each with its own levels."""
+    if isinstance(y, pd.DataFrame):
+        columns = [factorize(column) for _, column in y.items()]
+        own = tuple(column.scale for column in columns)
+        scale = covering_scale(own)
+        codes = [recode(column.codes, column.scale.labels, scale.labels) for column in columns]
+        return Coded(np.stack(codes, axis=-1), scale, own)
+    if isinstance(y, np.ma.MaskedArray):
+        present = ~np.ma.getmaskarray(y)
+        known = factorize(np.asarray(y.data)[present])
+        filled = np.full(y.shape, -1, dtype=np.int32)
+        filled[present] = known.codes
+        return Coded(filled, known.scale)
+    coded = factorize_column(y if isinstance(y, pd.Series) else pd.Series(y.ravel()))
+    if len(coded.scale.labels) > 100:
+        check_not_numbers(coded.scale.labels[:1000], "The response")
+    check_limit("levels", len(coded.scale.labels), "The response")
+    return coded._replace(codes=coded.codes.reshape(y.shape))
+
+
+def settle(response: Coded, levels: Any, outcomes: Sequence[Hashable] | None, locate: Locate) -> Coded:
+    """Apply the ``levels`` option to codes of shape (D, n[, p]), or vet the levels that were found."""
+    _check_finite(response, locate)
+    if isinstance(levels, Mapping):
+        return _settle_each(response, levels, outcomes, locate)
+    if levels is not None:
+        scale = _declared(levels, response.codes, response.scale, "The response", locate)
+        return Coded(recode(response.codes, response.scale.labels, scale.labels), scale)
+    own = None if outcomes is None else _own_scales(response)
+    for found in own or [response.scale]:
+        _vet(found, "The response")
+    check_twins(response.scale.labels, "The response", _INSIST)
+    scale = with_both_binary_levels(response.scale)
+    return Coded(recode(response.codes, response.scale.labels, scale.labels), scale, own)
+
+
+_INSIST = "To take the values as they are, list them in levels=."
+
+
+def _vet(scale: Scale, subject: str) -> None:
+    if not scale.stated:
+        check_not_numbers(scale.labels, subject, _INSIST)
+    check_twins(scale.labels, subject, _INSIST)
+
+
+def _check_finite(response: Coded, locate: Locate) -> None:
+    for code, label in enumerate(response.scale.labels):
+        if label in (np.inf, -np.inf) and (at := response.codes == code).any():
+            raise ValueError(
+                f"The response is infinite in {locate(*first_true(at)[:2])}. Correct that value."
+            )
+
+
+def _own_scales(response: Coded) -> tuple[Scale, ...]:
+    codes, scale, own = response
+    if own is not None:
+        return own
+    if scale.stated:
+        return (scale,) * codes.shape[-1]
+    return tuple(Scale(seen(codes[..., j], scale.labels)) for j in range(codes.shape[-1]))
+
+
+def _declared(levels: Any, codes: np.ndarray, found: Scale, subject: str, locate: Locate) -> Scale:
+    labels = as_labels(levels, "levels")
+    check_limit("levels", len(labels), subject)
+    if len(labels) < 2:
+        raise ValueError(f"levels must list at least two values; got [{listing(labels)}].")
+    if strays := [label for label in seen(codes, found.labels) if label not in labels]:
+        place = locate(*first_true(codes == found.labels.index(strays[0]))[:2])
+        near = plain(strays[0]) in map(plain, labels)
+        cause = "It differs from a level only in case, spaces or type. " if near else ""
+        raise ValueError(
+            f"{subject} has values that are not in levels=[{listing(labels)}]: {listing(strays)}, the first in "
+            f"{place}. {cause}Correct the values, or add them to levels."
+        )
+    return Scale(labels, True)
+
+
+def _settle_each(
+    response: Coded, levels: Mapping[Hashable, Any], outcomes: Sequence[Hashable] | None, locate: Locate
+) -> Coded:
+    if outcomes is None:
+        raise ValueError("levels is a dict by outcome, but the response has one outcome. Pass a list.")
+    if unknown := [outcome for outcome in levels if outcome not in outcomes]:
+        raise ValueError(f"levels names {listing(unknown)}, but the outcomes are {listing(outcomes)}.")
+    own = list(_own_scales(response))
+    for j, outcome in enumerate(outcomes):
+        subject = f"Outcome {outcome!r}"
+        if outcome in levels:
+            own[j] = _declared(levels[outcome], response.codes[..., j], response.scale, subject, locate)
+        else:
+            _vet(own[j], subject)
+    scale = covering_scale(own)
+    return Coded(recode(response.codes, response.scale.labels, scale.labels), scale, tuple(own))

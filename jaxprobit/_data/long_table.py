@@ -1,0 +1,70 @@
+"""A table with one row for each unit and alternative (or outcome), laid out as a grid."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxprobit._data.levels import Coded, factorize_column, recode, seen
+from jaxprobit._data.limits import check_limit
+from jaxprobit._data.messages import Locate
+from jaxprobit._data.text import check_twins
+
+
+class Grid(NamedTuple):
+    """The cell of each row of a long table."""
+
+    unit: np.ndarray
+    position: np.ndarray
+    units: tuple[Any, ...]
+    within: tuple[Any, ...]
+
+    def spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
+        """Values by row as an array (1, units, within, ...), with ``fill`` in the empty cells."""
+        grid = np.full((1, len(self.units), len(self.within), *values.shape[1:]), fill, dtype=values.dtype)
+        grid[0, self.unit, self.position] = values
+        return grid
+
+    def available(self) -> np.ndarray:
+        return self.spread(np.ones(len(self.unit), dtype=bool), False)
+
+    def ordered(self, within: tuple[Any, ...]) -> "Grid":
+        return self._replace(position=recode(self.position, self.within, within), within=within)
+
+    def per_unit(self, weights: np.ndarray, name: Any) -> np.ndarray:
+        shared = np.empty(len(self.units))
+        shared[self.unit] = weights
+        if (varies := shared[self.unit] != weights).any():
+            raise ValueError(
+                f"The weights {name!r} vary within unit {self.units[self.unit[varies.argmax()]]!r}. A weight counts "
+                "whole units, so repeat the same value on each of a unit's rows."
+            )
+        return shared[None]
+
+    def is_choice(self, response: Coded) -> bool:
+        """Whether the response marks exactly one row of each unit."""
+        marks = np.bincount(self.unit[response.codes == 1], minlength=len(self.units))
+        return len(response.scale.labels) == 2 and bool((marks == 1).all())
+
+
+def read_grid(frame: pd.DataFrame, unit: Any, within: Any, locate: Locate) -> Grid:
+    rows, units = _keys(frame[unit])
+    positions, labels = _keys(frame[within])
+    check_limit("levels", len(labels), f"within={within!r}")
+    cells = pd.Index(rows.astype(np.int64) * len(labels) + positions)
+    if cells.has_duplicates:
+        second = int(cells.duplicated().argmax())
+        first = int((cells == cells[second]).argmax())
+        raise ValueError(
+            f"Unit {units[rows[second]]!r} has duplicate rows for {within} = {labels[positions[second]]!r}: "
+            f"{locate(0, first)} and {locate(0, second)}. Remove one, or make {unit!r} identify units uniquely."
+        )
+    return Grid(rows, positions, units, labels)
+
+
+def _keys(column: pd.Series) -> tuple[np.ndarray, tuple[Any, ...]]:
+    codes, scale, _ = factorize_column(column)
+    labels = seen(codes, scale.labels)
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        check_twins(labels, f"Column {column.name!r}", "To keep them apart, make the column a categorical.")
+    return (codes if len(labels) == len(scale.labels) else recode(codes, scale.labels, labels)), labels

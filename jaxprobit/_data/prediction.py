@@ -1,0 +1,159 @@
+"""New rows laid out like the data of a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxprobit._data.arrays import as_array, as_floats
+from jaxprobit._data.containers import Batch, Data
+from jaxprobit._data.fields import Fields, default_names, reorder_within
+from jaxprobit._data.formula import Formula, numbers_in, on_grid
+from jaxprobit._data.frames import as_frame, is_table, numeric_column
+from jaxprobit._data.limits import check_limit
+from jaxprobit._data.long_table import read_grid
+from jaxprobit._data.messages import first_true, in_batch, in_dataset, listing
+from jaxprobit._data.table import Table
+from jaxprobit._data.terms import check_known, design_matrix
+
+_CURE = "A prediction needs every covariate: fill it in, or remove the row."
+
+
+def new_rows(batch: Batch, new: Any) -> Batch:
+    """A frame, a design array, a Data or a Batch with the columns and labels of ``batch``, and no response."""
+    training = batch._fields
+    blank = training._replace(weights=None, offset=None, available=None, formula=None, keeps_missing=True)
+    if isinstance(new, pd.Series) and all(isinstance(label, str) for label in new.index):
+        new = new.to_dict()  # one row of a frame
+    if isinstance(new, Data | Batch):
+        rows = _from_data(blank, new._fields, training.formula)
+    elif not is_table(new) or _is_unlabelled(new):
+        rows = _from_array(blank, new, len(batch))
+    elif training.formula is not None:
+        rows = _through_formula(blank, as_frame(new), training.formula)
+    else:
+        rows = _by_name(blank, as_frame(new))
+    if training.offset is not None and rows.offset is None:
+        column = getattr(training.formula, "offset", None)
+        frame = "" if column is None else f"a frame with the column {column!r}, or "
+        raise ValueError(
+            f"The fit has an offset, but the new rows have none. Pass {frame}Data(X, y, offset=...) with any y."
+        )
+    rows = rows._replace(y=np.full((1, rows.X.shape[1], *training.y.shape[2:]), -1, dtype=np.int32))
+    if rows.datasets not in (1, len(batch)):
+        raise ValueError(
+            f"The new rows hold {rows.datasets} datasets, but the fit has {len(batch)}. Pass one, or as many."
+        )
+    return Batch._of(rows)
+
+
+def _is_unlabelled(table: Any) -> bool:
+    return (
+        isinstance(table, pd.DataFrame)
+        and table.shape[1] > 0
+        and list(table.columns) == list(range(table.shape[1]))
+    )
+
+
+def _wrong_shape(blank: Fields, shape: tuple[int, ...]) -> ValueError:
+    wanted = ", ".join(map(str, blank.X.shape[2:]))
+    return ValueError(
+        f"The new design has shape {shape}, but must have shape (rows, {wanted}), with the columns "
+        f"{listing(blank.names)}."
+    )
+
+
+def _from_array(blank: Fields, new: Any, datasets: int) -> Fields:
+    array = as_array(new, "new")
+    row = blank.X.shape[2:]
+    if array.shape == row:
+        shape = (1, 1, *row)
+    elif row == (1,) and array.ndim == 1:
+        shape = (1, len(array), 1)
+    else:
+        shape = (1,) * (len(row) + 2 - array.ndim) + array.shape
+    if shape[2:] != row or 0 in shape or shape[0] not in (1, datasets):
+        raise _wrong_shape(blank, array.shape)
+    check_limit("rows", shape[1])
+    X = as_floats(array, "new").reshape(shape)
+    if not (finite := np.isfinite(X)).all():
+        at = first_true(~finite)
+        place = (in_batch if len(X) > 1 else in_dataset)(*at[:2])
+        fault = "missing" if np.isnan(X[at]) else "infinite"
+        raise ValueError(f"Column {blank.names[at[-1]]!r} is {fault} in {place}. {_CURE}")
+    return blank._replace(X=X)
+
+
+def _from_data(blank: Fields, new: Fields, formula: Any) -> Fields:
+    if isinstance(new.formula, Formula) and formula is not None and new.formula is not formula:
+        # Its own transforms and dummies were learned from its own rows, so code its frame afresh.
+        frame = new.formula.frame
+        if set(formula.variables) <= set(frame.columns) and new.formula.offset == formula.offset:
+            return _through_formula(blank, frame, formula)._replace(weights=new.weights)
+    if new.X.shape[2:] != blank.X.shape[2:]:
+        raise _wrong_shape(blank, new.X.shape[1:])
+    if set(new.names) == set(blank.names):
+        if new.names != blank.names:
+            new = new._replace(X=new.X[..., [new.names.index(name) for name in blank.names]])
+    elif default_names(len(new.names)) not in (new.names, blank.names):
+        raise ValueError(
+            f"The new data have the columns {listing(new.names)}, but the fit has {listing(blank.names)}."
+        )
+    if new.within is not None and blank.within is not None and new.within != blank.within:
+        if set(new.within) == set(blank.within):
+            new = reorder_within(new, blank.within)
+        elif new.within != tuple(range(len(blank.within))):
+            raise ValueError(
+                f"The new data are laid out on {listing(new.within)}, the fit on {listing(blank.within)}."
+            )
+    return blank._replace(X=new.X, weights=new.weights, offset=new.offset, available=new.available)
+
+
+def _checked(frame: pd.DataFrame, columns: list[Any]) -> Table:
+    table = Table.of(frame, columns)
+    table.check_complete(columns, _CURE)
+    table.check_finite(columns)
+    return table
+
+
+def _by_name(blank: Fields, frame: pd.DataFrame) -> Fields:
+    if blank.X.ndim == 4:
+        raise ValueError(
+            f"The fit was given X as an array, so pass an array of shape (rows, {listing(blank.X.shape[2:])})."
+        )
+    table = _checked(frame.rename(columns=str), list(blank.names))
+    columns = [numeric_column(table.frame[name], f"Column {name!r}") for name in blank.names]
+    return blank._replace(X=np.stack(columns, axis=-1)[None])
+
+
+def _through_formula(blank: Fields, frame: pd.DataFrame, formula: Any) -> Fields:
+    spec = formula.spec
+    offset = formula.offset if formula.offset in frame.columns else None
+    keys = [name for name in (offset, formula.unit, formula.within) if name is not None]
+    table = _checked(frame, [*formula.variables, *keys])
+    for name, dtype in formula.dtypes.items():
+        table.frame[name] = _like_training(table, name, dtype)
+    X, _ = design_matrix(spec.formula, table.frame, formula.namespace.objects, table.locate, spec)
+    rows = blank._replace(X=X[None], offset=numbers_in(table, offset))
+    if formula.unit is None:
+        return rows
+    assert blank.within is not None
+    check_known(table.frame[formula.within], blank.within, formula.within, table.locate)
+    return on_grid(
+        rows, read_grid(table.frame, formula.unit, formula.within, table.locate).ordered(blank.within)
+    )
+
+
+def _like_training(table: Table, name: str, dtype: Any) -> pd.Series:
+    """The column as the kind of thing it was in the fit, since formulaic tells factors by their type."""
+    column = table.frame[name]
+    if isinstance(dtype, pd.CategoricalDtype):
+        check_known(column, dtype.categories, name, table.locate)
+        return column.astype(object).astype(dtype)
+    if dtype.kind == "O":
+        return column.astype(object)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(column.cat.categories.dtype)
+    if dtype.kind in "biuf":
+        numeric_column(column, f"Column {name!r}")
+    return column

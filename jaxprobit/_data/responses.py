@@ -1,0 +1,214 @@
+"""The response as each kind of model reads it. A wholly missing one is a design awaiting simulation."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxprobit._data.containers import Batch
+from jaxprobit._data.fields import is_padding
+from jaxprobit._data.levels import Scale, common_scale, recode, seen, with_both_binary_levels
+from jaxprobit._data.limits import check_limit
+from jaxprobit._data.messages import counted, first_true, in_batch, in_dataset, listing
+from jaxprobit._data.text import has_text, plain
+from jaxprobit._data.values import check_answered
+
+Labels = tuple[Any, ...]
+Codes = Int[np.ndarray, "#datasets rows"]
+
+_NO_YES = {("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t")}
+
+
+def binary_response(batch: Batch) -> tuple[Codes, Labels]:
+    """Codes 0 and 1, and the failure and success labels."""
+    y, levels = _one_outcome(batch, "Binary"), batch.levels or (0, 1)
+    if len(levels) > 2:
+        used = seen(y, levels)
+        cure = (
+            f"Only {listing(used)} occur: pass levels=[failure, success]."
+            if 0 < len(used) <= 2
+            else "Recode it (a code for 'missing' should be NaN, and counts go in weights), or use Ordinal or Multinomial."
+        )
+        raise ValueError(
+            f"Binary needs a response with two levels, but it has {len(levels)}: {listing(levels)}. {cure}"
+        )
+    _check_several(levels, "The response")
+    return y, levels
+
+
+def ordered_response(batch: Batch) -> tuple[Codes, Labels]:
+    """Codes into levels whose order is known."""
+    y = _one_outcome(batch, "Ordinal")
+    _check_ordered(batch._fields.scale, "The response")
+    return y, batch.levels
+
+
+def choice_response(batch: Batch) -> tuple[Codes, Labels, Bool[np.ndarray, "#datasets rows alternatives"]]:
+    """The chosen alternative of each row, the alternatives, and which of them each row has."""
+    alternatives = (batch.within if batch.y.ndim == 3 else batch.levels or batch.within) or ()
+    widths = [a.shape[2] for name, a in batch._fields.arrays().items() if a.ndim == 3 + (name == "X")]
+    if widths and widths[0] != len(alternatives):
+        raise ValueError(
+            f"The data have {widths[0]} alternatives, but the response has {counted(len(alternatives), 'level')}: "
+            f"{listing(alternatives)}. List all in levels=, in the order of X, or code y from 0 to {widths[0] - 1}."
+        )
+    _check_several(alternatives, "The choice")
+    available = batch.available
+    if available is None:
+        available = np.ones((1, batch.X.shape[1], len(alternatives)), dtype=bool)
+    if (stranded := ~available.any(axis=-1) & ~is_padding(batch._fields)).any():
+        raise ValueError(
+            f"No alternative is available in {_locate(batch, *first_true(stranded))}. Remove it."
+        )
+    if batch.y.ndim == 3:
+        return _marked(batch, available), alternatives, available
+    if (impossible := ((batch.y[..., None] == np.arange(len(alternatives))) & ~available).any(axis=-1)).any():
+        place = _locate(batch, *first_true(impossible))
+        raise ValueError(f"The chosen alternative is not available in {place}. Correct y or available.")
+    return batch.y, alternatives, available
+
+
+def outcome_response(
+    batch: Batch, shared: bool
+) -> tuple[Int[np.ndarray, "#datasets rows outcomes"], Labels, tuple[Labels, ...]]:
+    """Codes into each outcome's levels, the outcomes, and those levels (equally many if ``shared``)."""
+    y = batch.y
+    if y.ndim == 2 and batch.within is not None and (y < 0).all():
+        y = np.full((*y.shape, len(batch.within)), -1, dtype=np.int32)
+    if y.ndim == 2:
+        raise ValueError(
+            "Multivariate needs a response of shape (n, p), but this one has one value a row. Pass a column for "
+            "each outcome, write 'y1 + y2 ~ x', or read a long table with unit= and within=."
+        )
+    outcomes = batch.within or tuple(range(y.shape[-1]))
+    check_limit("outcomes", len(outcomes))
+    scales = _outcome_scales(batch, outcomes, shared)
+    for outcome, scale in zip(outcomes, scales, strict=True):
+        _check_ordered(scale, f"Outcome {outcome!r}")
+    if any(scale.labels != batch.levels for scale in scales):
+        y = np.stack(
+            [recode(y[..., j], batch.levels, scale.labels) for j, scale in enumerate(scales)], axis=-1
+        )
+    return y, outcomes, tuple(scale.labels for scale in scales)
+
+
+def _outcome_scales(batch: Batch, outcomes: Labels, shared: bool) -> tuple[Scale, ...]:
+    whole, own = batch._fields.scale, batch._fields.outcome_scales
+    if own is None or len(whole.labels) < 2 or (shared and _on_one_scale(own)):
+        return (whole if whole.labels else Scale((0, 1)),) * len(outcomes)
+    # An outcome that never varies takes its other level from the rest, when they leave no doubt.
+    own = tuple(
+        whole if len(scale.labels) < 2 and len(whole.labels) == 2 else with_both_binary_levels(scale)
+        for scale in own
+    )
+    for outcome, scale in zip(outcomes, own, strict=True):
+        if not scale.labels:
+            raise ValueError(f"Outcome {outcome!r} is blank in every row. Remove it, or declare its levels=.")
+    if shared and len({len(scale.labels) for scale in own}) > 1:
+        found = "; ".join(
+            f"{outcome!r} has {listing(s.labels)}" for outcome, s in zip(outcomes, own, strict=True)
+        )
+        raise ValueError(
+            f"Shared cutpoints need the same levels for every outcome, but {found}. Pass one list as levels=, "
+            "or use shared_cutpoints=False."
+        )
+    return own
+
+
+def _on_one_scale(own: tuple[Scale, ...]) -> bool:
+    """False for outcomes with vocabularies of their own, such as 0/1 beside "no"/"yes"."""
+    common = common_scale(own)
+    if common is None:
+        return False
+    if common.stated or not has_text(common.labels):
+        return True
+    vocabularies = {with_both_binary_levels(scale).labels for scale in own}
+    return any(len(labels) != 2 for labels in vocabularies) or 2 * len(vocabularies) > len(common.labels) + 1
+
+
+def _locate(batch: Batch, dataset: int, row: int) -> str:
+    record = batch._formula
+    if record is not None and hasattr(record, "parts"):
+        record = record.parts[dataset]
+    if record is None or record.units is None or row >= len(record.units):
+        return (in_batch if len(batch) > 1 else in_dataset)(dataset, row)
+    return f"{f'dataset {dataset}, ' if len(batch) > 1 else ''}unit {record.units[row]!r}"
+
+
+def _one_outcome(batch: Batch, model: str) -> Codes:
+    fields = batch._fields
+    by_alternative = fields.X.ndim == 4 or any(
+        a is not None and a.ndim == 3 for a in (fields.offset, fields.available)
+    )
+    if by_alternative or fields.y.shape[2:] not in ((), (1,)):
+        raise ValueError(
+            f"{model} needs X of shape (n, k) and one response a row, but the data have an axis of alternatives or "
+            f"outcomes (X is {fields.X.shape[1:]}, y is {fields.y.shape[1:]}). Use Multinomial or Multivariate, "
+            "or, for many datasets, a Batch."
+        )
+    if fields.y.ndim == 2:
+        return fields.y
+    y = fields.y[..., 0]
+    if not fields.keeps_missing and (y >= 0).any():
+        check_answered((y < 0) & ~is_padding(fields), partial(_locate, batch))
+    return y
+
+
+def _check_several(levels: Labels, subject: str) -> None:
+    if len(levels) == 1:
+        raise ValueError(
+            f"{subject} has only one level, {levels[0]!r}. List every possible level in levels=."
+        )
+
+
+def _check_ordered(scale: Scale, subject: str) -> None:
+    _check_several(scale.labels, subject)
+    if len(scale.labels) > 2 and not scale.stated and has_text(scale.labels):
+        raise ValueError(
+            f"{subject} has the text levels {listing(scale.labels)}, whose order is unknown. Pass levels=[...] from "
+            "lowest to highest, or make it an ordered categorical."
+        )
+
+
+def _marked(batch: Batch, available: np.ndarray) -> Codes:
+    """The position of the one mark in each row of an (n, J) response."""
+    y = batch.y
+    answered = (y >= 0).any(axis=-1)
+    if not answered.any():
+        return np.full(y.shape[:2], -1, dtype=np.int32)
+    _check_marks(batch._fields.scale, y.shape[-1])
+    checked = (answered | (not batch._fields.keeps_missing)) & ~is_padding(batch._fields)
+    if (blank := ((y < 0) & available).any(axis=-1) & checked).any():
+        raise ValueError(
+            f"The response is missing for an alternative in {_locate(batch, *first_true(blank))}. Mark each one as "
+            "chosen or not, or remove the alternatives that the unit lacks."
+        )
+    marks = ((y == 1) & available).sum(axis=-1)
+    if (wrong := (marks != 1) & checked).any():
+        at = first_true(wrong)
+        raise ValueError(
+            f"Each unit must choose exactly one available alternative, but {_locate(batch, *at)} has "
+            f"{np.broadcast_to(marks, wrong.shape)[at]} marked {batch.levels[1]!r} ({counted(int(wrong.sum()), 'such unit')} "
+            "in all). Correct or remove them; for several outcomes a unit, use Multivariate."
+        )
+    return np.where(answered, (y == 1).argmax(axis=-1), -1).astype(np.int32)
+
+
+def _check_marks(scale: Scale, alternatives: int) -> None:
+    labels = scale.labels
+    if len(labels) != 2:
+        raise ValueError(
+            f"The response must mark the chosen alternative with 0/1, False/True or 'no'/'yes', but has "
+            f"{listing(labels)}. For counts, give each choice a row or unit of its own, with its count in weights."
+        )
+    # Between two alternatives, reading the marks the wrong way round would pass every other check.
+    if (
+        alternatives == 2
+        and not scale.stated
+        and has_text(labels)
+        and tuple(map(plain, labels)) not in _NO_YES
+    ):
+        raise ValueError(
+            f"Which of {listing(labels)} marks the chosen row? Pass levels=[not chosen, chosen]."
+        )

@@ -1,0 +1,192 @@
+"""Joining datasets into a batch, and taking them out again."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxprobit._data.fields import ARRAYS, Fields, is_padding, reorder_within, take_rows
+from jaxprobit._data.formula import Formula
+from jaxprobit._data.levels import Scale, common_scale, covering_scale, recode, seen, with_both_binary_levels
+from jaxprobit._data.limits import check_limit
+from jaxprobit._data.messages import listing
+from jaxprobit._data.text import check_twins
+
+# What an absent array means, and what pads a short dataset.
+_DEFAULT = {"weights": 1.0, "offset": 0.0, "available": True}
+_PADDING = {"X": 0.0, "y": -1, "weights": 0.0, "offset": 0.0, "available": True}
+
+
+@dataclass(frozen=True, eq=False)
+class StackedFormula:
+    """The formula records of datasets with different covariates; reads like one where they agree."""
+
+    parts: tuple[Formula, ...]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("variables", "dtypes", "intercept", "unit", "within", "offset", "namespace"):
+            raise AttributeError(name)
+        return getattr(self.parts[0], name)
+
+    @property
+    def frame(self) -> Any:
+        raise ValueError(
+            "The datasets of this batch come from different frames. Pass the rows to use, or fit one."
+        )
+
+    @property
+    def spec(self) -> Any:
+        states = [(part.spec.transform_state, _categories(part.spec)) for part in self.parts]
+        if not all(_same(state, states[0]) for state in states):
+            raise ValueError(
+                "The datasets of this batch learned different transforms or factor levels, so one frame can't be "
+                "coded for them all. Transform the columns before stacking, or pass a design array."
+            )
+        return self.parts[0].spec
+
+
+def _categories(spec: Any) -> dict[str, Any]:
+    return {name: state.get("categories") for name, (_, state) in spec.encoder_state.items()}
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
+    return bool(np.array_equal(a, b))
+
+
+def stack(parts: Sequence[Fields]) -> Fields:
+    parts = [_conform(part, parts[0], i) for i, part in enumerate(parts)]
+    scale, own = _joint_scales(parts)
+    parts = [part._replace(y=recode(part.y, part.scale.labels, scale.labels)) for part in parts]
+    rows = [part.X.shape[1] for part in parts]
+    arrays = {name: _stack_array(name, parts, rows) for name in ARRAYS}
+    records = tuple(part.formula for part in parts)
+    return (
+        parts[0]
+        .with_arrays(arrays)
+        ._replace(
+            scale=scale,
+            outcome_scales=own,
+            keeps_missing=any(part.keeps_missing for part in parts),
+            formula=None if None in records else _joint_formula(records),
+        )
+    )
+
+
+def _joint_formula(records: tuple[Formula, ...]) -> Formula | StackedFormula:
+    first = records[0]
+    columns = [
+        name for name in (*first.variables, first.unit, first.within, first.offset) if name is not None
+    ]
+    same = (
+        record is first
+        or all(name in record.frame and record.frame[name].equals(first.frame[name]) for name in columns)
+        for record in records
+    )
+    return (
+        first
+        if all(same) and len({len(record.frame) for record in records}) == 1
+        else StackedFormula(records)
+    )
+
+
+def _conform(part: Fields, first: Fields, i: int) -> Fields:
+    """Dataset i with its columns and outcomes in the first dataset's order."""
+    if set(part.names) != set(first.names):
+        raise ValueError(
+            f"Dataset {i} and dataset 0 differ in the columns {listing(sorted(set(part.names) ^ set(first.names)))}. "
+            "Give all the same columns; make a factor a categorical with every level declared."
+        )
+    if (part.X.shape[2:], part.y.shape[2:]) != (first.X.shape[2:], first.y.shape[2:]):
+        raise ValueError(
+            f"Dataset {i} has X {part.X.shape[1:]} and y {part.y.shape[1:]}, but dataset 0 has X "
+            f"{first.X.shape[1:]} and y {first.y.shape[1:]}. Only the number of rows may differ."
+        )
+    if part.names != first.names:
+        part = part._replace(
+            X=part.X[..., [part.names.index(name) for name in first.names]], names=first.names
+        )
+    if part.within == first.within or first.within is None or part.within is None:
+        return part
+    if set(part.within) != set(first.within):
+        raise ValueError(
+            f"Dataset {i} has the alternatives or outcomes {listing(part.within)}, but dataset 0 has "
+            f"{listing(first.within)}. Give all the same ones."
+        )
+    return reorder_within(part, first.within)
+
+
+def _joint_scales(parts: Sequence[Fields]) -> tuple[Scale, tuple[Scale, ...] | None]:
+    if any(part.outcome_scales for part in parts):
+        each = [part.outcome_scales or (part.scale,) * part.y.shape[-1] for part in parts]
+        own = tuple(_union(scales) for scales in zip(*each, strict=True))
+        return with_both_binary_levels(covering_scale(own)), own
+    # The 0 that a dataset of only 1s was given is no level of a batch coded 1, 2, 3.
+    found = [
+        Scale(seen(part.y, part.scale.labels)) if part.scale == Scale((0, 1)) else part.scale
+        for part in parts
+    ]
+    return with_both_binary_levels(_union(found)), None
+
+
+def _union(scales: Sequence[Scale]) -> Scale:
+    distinct = list(dict.fromkeys(scales))
+    scale = common_scale(distinct)
+    if scale is None:
+        clash = next(s for i, s in enumerate(distinct) if common_scale(distinct[: i + 1]) is None)
+        other = scales.index(clash)
+        raise ValueError(
+            f"Dataset {other} has the levels {listing(scales[other].labels)}, but dataset 0 has "
+            f"{listing(scales[0].labels)}. Give every dataset the same levels=."
+        )
+    check_limit("levels", len(scale.labels), "The response")
+    if len(distinct) > 1 and not scale.stated:
+        check_twins(scale.labels, "The response")
+    return scale
+
+
+def _stack_array(name: str, parts: Sequence[Fields], rows: list[int]) -> np.ndarray | None:
+    arrays = [getattr(part, name) for part in parts]
+    present = [array for array in arrays if array is not None]
+    ragged = len(set(rows)) > 1
+    if not present and not (ragged and name == "weights"):
+        return None
+    if name != "y" and len(present) == len(arrays) and all(np.array_equal(a, arrays[0]) for a in arrays):
+        return arrays[0]
+    widest = max(present, key=np.ndim, default=np.empty((1, 1)))
+    stacked = np.full((len(parts), max(rows), *widest.shape[2:]), _PADDING[name], dtype=widest.dtype)
+    for i, array in enumerate(arrays):
+        if array is None:
+            stacked[i, : rows[i]] = _DEFAULT[name]
+        else:
+            stacked[i, : rows[i]] = array[0] if array.ndim == widest.ndim else array[0, :, None]
+    return stacked
+
+
+def take_datasets(fields: Fields, which: slice | np.ndarray) -> Fields:
+    """Some of the datasets; shared arrays stay shared."""
+    positions = range(fields.datasets)[which] if isinstance(which, slice) else which
+    if not len(positions):
+        raise IndexError("The selection holds no dataset.")
+    taken = fields.with_arrays({name: a if len(a) == 1 else a[which] for name, a in fields.arrays().items()})
+    if taken.datasets < len(positions):
+        taken = taken._replace(y=np.broadcast_to(taken.y, (len(positions), *taken.y.shape[1:])))
+    if isinstance(fields.formula, StackedFormula):
+        records = tuple(fields.formula.parts[i] for i in positions)
+        taken = taken._replace(formula=StackedFormula(records) if len(records) > 1 else records[0])
+    return taken
+
+
+def without_padding(fields: Fields) -> Fields:
+    """One dataset as it was before stacking."""
+    if (padding := is_padding(fields)[0]).any():
+        fields = take_rows(fields, ~padding)
+    return (
+        fields._replace(weights=None)
+        if fields.weights is not None and (fields.weights == 1).all()
+        else fields
+    )

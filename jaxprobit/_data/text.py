@@ -1,0 +1,74 @@
+"""Text that was probably meant as something else: numbers, or one label typed two ways."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
+
+from jaxprobit._data.messages import listing
+
+# Digits with any grouping or decimal mark, and the signs and symbols that spreadsheets put around them.
+_NUMBER = re.compile(
+    r"""['"=(]*[-+−–]?[$€£¥]?\s?[-+−–]?[.,]?\d[\d\s.,'’_]*(e[-+−]?\d+)?\s?[%$€£¥]?[-)"']*""", re.IGNORECASE
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad"))
+
+
+def plain(label: Hashable) -> str:
+    """A label without its case, padding, invisible characters or choice of Unicode form."""
+    text = str(label)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+    return " ".join(text.casefold().split())
+
+
+def is_blank(label: Hashable) -> bool:
+    return isinstance(label, str) and not plain(label)
+
+
+def has_text(labels: Iterable[Hashable]) -> bool:
+    return any(isinstance(label, str) for label in labels)
+
+
+def check_twins(labels: Sequence[Hashable], subject: str, insist: str = "") -> None:
+    """Refuse distinct labels that a reader would take for the same one."""
+    if not has_text(labels):
+        return
+    groups: dict[str, list[Hashable]] = {}
+    for label in labels:
+        groups.setdefault(plain(label), []).append(label)
+    twins = [label for group in groups.values() if len(group) > 1 for label in group]
+    if twins:
+        raise ValueError(
+            f"{subject} has values that differ only in case, spaces or encoding: {listing(twins)}. They are "
+            f"probably one label typed in several ways; unify them, as with .str.strip().str.lower(). {insist}".strip()
+        )
+
+
+def check_not_numbers(labels: Sequence[Hashable], subject: str, insist: str = "") -> None:
+    """Refuse text when at least half of its distinct values look like numbers."""
+    if not has_text(labels):
+        return
+    words = [label for label in labels if not _NUMBER.fullmatch(plain(label))]
+    if 2 * len(words) > len(labels):
+        return
+    if words:
+        fault = (
+            f"mixes numbers with the text {listing(words)}. If that marks a missing value, pass it to read_csv "
+            "as na_values=; if it is a repeated header, a note or a total, remove its row."
+        )
+    else:
+        odd_first = sorted(labels, key=_reads_as_number)
+        fault = (
+            f"holds numbers read as text, such as {listing(odd_first, 4)}. The likely cause is a decimal comma, a "
+            "thousands separator, a symbol or padding: read the file with decimal= or thousands=, or convert "
+            "the column to numbers."
+        )
+    raise ValueError(f"{subject} {fault} {insist}".strip())
+
+
+def _reads_as_number(label: Hashable) -> bool:
+    try:
+        float(str(label))
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,102 @@
+"""Missing, infinite and negative values in arrays of the right shapes."""
+
+import numpy as np
+
+from jaxprobit._data.fields import Fields, any_in_row, take_rows
+from jaxprobit._data.messages import Locate, counted, first_true, warn_dropped
+
+DROP_CURE = 'Fill it in, or pass missing="drop" to leave such rows out.'
+RESPONSE_CURE = 'Pass missing="drop" to leave such rows out, or missing="keep" to predict them.'
+
+
+def check_policy(missing: str) -> None:
+    if not isinstance(missing, str) or missing not in ("raise", "drop", "keep"):
+        raise ValueError(f'missing must be "raise", "drop" or "keep", not {missing!r}.')
+
+
+def clear_unavailable(fields: Fields) -> Fields:
+    """Blank whatever was given for an alternative or outcome that a row lacks."""
+    if fields.available is None:
+        return fields
+    absent = ~fields.available
+    arrays = {}
+    if fields.X.ndim == 4:
+        arrays["X"] = _zero(fields.X, absent)
+    if fields.offset is not None and fields.offset.ndim == 3:
+        arrays["offset"] = _zero(fields.offset, absent)
+    if fields.y.ndim == 3:
+        arrays["y"] = np.where(absent, np.int32(-1), fields.y)
+    return fields.with_arrays(arrays)
+
+
+def _zero(array: np.ndarray, where: np.ndarray) -> np.ndarray:
+    # A shared array stays shared, so it keeps what any one dataset needs.
+    if len(array) == 1:
+        where = where.all(axis=0, keepdims=True)
+    return np.where(np.expand_dims(where, tuple(range(where.ndim, array.ndim))), 0.0, array)
+
+
+def drop_incomplete(fields: Fields, locate: Locate) -> Fields:
+    """Remove rows with a missing value; a row that only some datasets lose becomes padding there."""
+    blank = fields.y < 0
+    if fields.available is not None and fields.y.ndim == 3:
+        blank = blank & fields.available
+    lost = any_in_row(blank)
+    for array in (fields.X, fields.weights, fields.offset):
+        if array is not None:
+            lost = lost | any_in_row(np.isnan(array))
+    if not lost.any():
+        return fields
+    if (emptied := lost.all(axis=1)).any():
+        raise ValueError(
+            f"Every row has a missing value, from {locate(int(emptied.argmax()), 0)} on: none is left."
+        )
+    arrays = {
+        "X": _zero(fields.X, lost),
+        "y": np.where(lost if fields.y.ndim == 2 else lost[..., None], np.int32(-1), fields.y),
+        "weights": np.where(lost, 0.0, 1.0 if fields.weights is None else fields.weights),
+        "offset": None if fields.offset is None else _zero(fields.offset, lost),
+    }
+    padded = fields.with_arrays(arrays)
+    check_values(padded, locate)  # while rows still have the caller's numbering
+    warn_dropped(int(lost.sum()), lost.size)
+    everywhere = lost.all(axis=0)
+    return take_rows(fields if (lost == everywhere).all() else padded, ~everywhere)
+
+
+def check_values(fields: Fields, locate: Locate) -> None:
+    check_finite(fields.X, "Column", locate, fields.names)
+    if fields.offset is not None:
+        check_finite(fields.offset, "The offset", locate)
+    if fields.weights is not None:
+        check_weights(fields.weights, locate)
+
+
+def check_finite(array: np.ndarray, subject: str, locate: Locate, names: tuple[str, ...] = ()) -> None:
+    finite = np.isfinite(array)
+    if finite.all():
+        return
+    at = first_true(~finite)
+    fault, cure = ("missing (NaN)", DROP_CURE) if np.isnan(array[at]) else ("infinite", "Correct that value.")
+    subject = f"{subject} {names[at[-1]]!r}" if names else subject
+    raise ValueError(f"{subject} is {fault} in {locate(*at[:2])}. {cure}")
+
+
+def check_weights(weights: np.ndarray, locate: Locate) -> None:
+    check_finite(weights, "The weight", locate)
+    if (negative := weights < 0).any():
+        at = first_true(negative)
+        raise ValueError(
+            f"The weight is negative ({weights[at]:g}) in {locate(*at)}. Weights are frequencies: use 0 or more."
+        )
+    if (empty := ~weights.any(axis=1)).any():
+        place = locate(int(empty.argmax()), 0)
+        raise ValueError(f"All weights are zero, from {place} on. Give some row a positive weight.")
+
+
+def check_answered(blank: np.ndarray, locate: Locate) -> None:
+    if blank.any():
+        raise ValueError(
+            f"The response is missing in {locate(*first_true(blank)[:2])} "
+            f"({counted(int(blank.sum()), 'row')} in all). {RESPONSE_CURE}"
+        )

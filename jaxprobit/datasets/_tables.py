@@ -1,0 +1,76 @@
+"""Readers of the bundled CSV files. Each call returns a fresh frame."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+
+def _read(name: str) -> pd.DataFrame:
+    with files("jaxprobit.datasets").joinpath(f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)
+
+
+def finney() -> pd.DataFrame:
+    """Vasoconstriction (``y``) after 39 breaths of a given ``volume`` and ``rate``.
+
+    From Finney (1947), as in R's robustbase. The 32nd rate is 0.03 here, and 0.3 in some copies.
+    """
+    return _read("finney")
+
+
+def wheeze() -> pd.DataFrame:
+    """Wheezing (``resp``) of 537 children (``id``) at four ages, in long form.
+
+    ``age`` is years minus 9, and ``smoke`` marks a mother who smoked. From the Steubenville part of the Six
+    Cities study, as in R's geepack (``ohio``).
+    """
+    return _read("wheeze")
+
+
+def respdis() -> pd.DataFrame:
+    """Ordered ratings ``y1`` to ``y4`` at four visits of 111 patients in a respiratory trial (arm ``trt``).
+
+    From Miller, Davis and Landis (1993), as in R's geepack.
+    """
+    return _read("respdis")
+
+
+def housing() -> pd.DataFrame:
+    """Satisfaction with housing (``sat``: Low, Medium, High) in 72 cells; ``freq`` counts households.
+
+    The covariates are influence on management (``infl``), ``type`` of home and contact with neighbours
+    (``cont``). From Madsen (1976), as in R's MASS.
+    """
+    return _read("housing")
+
+
+def travel() -> pd.DataFrame:
+    """The ``choice`` of 210 travellers (``individual``) among four values of ``mode``, in long form.
+
+    ``wait``, ``vcost``, ``travel`` and ``gcost`` vary by mode; ``income`` and ``size`` don't. Greene and
+    Hensher's data, as in R's AER.
+    """
+    return _read("travel")
+
+
+def three_modes() -> pd.DataFrame:
+    """Simulated choices (``chosen``) of 50 people (``person``) among three values of ``mode``, in long form.
+
+    The design is Daganzo's: the coefficient of ``time`` is -0.23, and the first two modes have correlation 0.48.
+    """
+    return _read("three_modes")
+
+
+def rare() -> pd.DataFrame:
+    """A simulated probit sample of ``y`` on ``x``, with 7 events in 5,000 rows."""
+    return _read("rare")
+
+
+def insects() -> pd.DataFrame:
+    """The ``count`` of six kinds of ground arthropod (``kind``) in 14 settings, one row for each pair.
+
+    A setting is a ``habitat`` (PP, pine; MH, mixed hardwood) and a ``treatment``: a fake log (F), or a
+    control (C), green log (G) or decomposed log (D) that is dry (D) or wet (W). From Table 1 of
+    Nasrollahzadeh (2007), which prints means of five replicates; ``count`` is their total.
+    """
+    return _read("insects")
