@@ -1,0 +1,349 @@
+"""Whether a likelihood rises for ever along some direction, and which columns of a design are dependent.
+
+The input is a matrix C of constraints: a direction v separates when C v >= 0 and C v != 0. Most datasets
+are settled together by Newton steps. For each of the rest we ask for the point of the rows' convex hull that
+is nearest the origin. Either that point gives a direction that is positive on every row, or it is the origin
+and names rows that no direction can make positive; those are projected out and the question is asked again.
+Each answer is checked against the rounding error of the rows, and rows equal to within it count as tied.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+_EPS = float(np.finfo(np.float64).eps)
+_LEAST_NOISE = 1e-14  # the error that our own arithmetic may leave in a row of unit length
+_MOST_NOISE = 1e-3  # beyond this the rows have too few digits left to judge
+_NEWTON_STEPS = 12
+_NEWTON_ROWS = 20_000  # longer datasets are settled sooner on a subset of their rows
+_BLOCK_ELEMENTS = 2**18
+
+
+class Separation(NamedTuple):
+    """The answer for each dataset; all False and 0 where ``decided`` is False."""
+
+    decided: Bool[np.ndarray, " datasets"]
+    separated: Bool[np.ndarray, " datasets"]
+    rows: Bool[np.ndarray, "datasets rows"]  # the largest set that one direction makes strictly positive
+    infinite: Bool[np.ndarray, "datasets columns"]  # parameters that the other rows don't determine
+    sign: Int[np.ndarray, "datasets columns"]  # +1 or -1 if all directions that separate ``rows`` agree
+
+
+class _Rows(NamedTuple):
+    """Rows of unit length (or zero), and a bound on the error of each."""
+
+    unit: np.ndarray
+    noise: np.ndarray
+
+    def take(self, which: np.ndarray | int) -> "_Rows":
+        return _Rows(self.unit[which], self.noise[which])
+
+    def in_noise_units(self) -> np.ndarray:
+        """Scaled so that a singular value below 1 could be rounding error alone."""
+        return self.unit / (self.noise[:, None] * np.sqrt(len(self.noise)))
+
+
+class _Undecided(Exception):
+    """Neither answer survived its check."""
+
+
+def dependent_columns(X: Float[np.ndarray, "datasets rows columns"]) -> Bool[np.ndarray, "datasets columns"]:
+    """The columns that take part in an exact linear dependence, zero columns included, at any scale."""
+    X = np.asarray(X, dtype=np.float64)
+    dependent = np.zeros((len(X), X.shape[2]), dtype=bool)
+    for block in _blocks(X):
+        scaled = _unit_columns(X[block])
+        doubtful = block[np.linalg.eigvalsh(scaled.mT @ scaled)[:, 0] < 1e-8]
+        if doubtful.size:
+            dependent[doubtful] = _undetermined(_unit_columns(_equilibrate(X[doubtful])))
+    return dependent
+
+
+def find_separation(
+    C: Float[np.ndarray, "datasets rows columns"],
+    multipliers: Float[np.ndarray, "datasets rows"] | None = None,
+) -> Separation:
+    """Find complete or partial separation in constraints of full column rank; zero rows are padding.
+
+    ``multipliers`` are positive weights L with C'L near 0, such as the score weights at a Newton solution.
+    They only save time: wrong or non-finite ones change no answer.
+    """
+    C = np.asarray(C, dtype=np.float64)
+    D, m, d = C.shape
+    flags = (np.zeros(shape, dtype=bool) for shape in (D, D, (D, m), (D, d)))
+    found = Separation._make((*flags, np.zeros((D, d), dtype=int)))
+    found.decided[:] = d == 0
+    for block in _blocks(C):
+        block = block[np.isfinite(C[block]).all(axis=(1, 2))]
+        if multipliers is not None:
+            overlaps = _certified(C[block], np.broadcast_to(multipliers, (D, m))[block])
+            found.decided[block[overlaps]] = True
+            block = block[~overlaps]
+        if block.size and m >= d:
+            _settle(C[block], block, found)
+    found.separated[:] = found.rows.any(axis=1)
+    return found
+
+
+def _blocks(array: np.ndarray) -> Iterator[np.ndarray]:
+    size = max(_BLOCK_ELEMENTS // max(array[:1].size, 1), 1)
+    for start in range(0, len(array) if array.shape[2] else 0, size):
+        yield np.arange(start, min(start + size, len(array)))
+
+
+def _settle(C: np.ndarray, block: np.ndarray, found: Separation) -> None:
+    C = _equilibrate(C)
+    rows, basis = _whiten(C)
+    real = C.any(axis=2)
+    usable = rows.noise.max(axis=1) < _MOST_NOISE
+    overlaps, complete, directions = _newton(rows, real, usable & (real.sum(axis=1) <= _NEWTON_ROWS))
+    found.decided[block[overlaps]] = True
+    for i in np.flatnonzero(usable & ~overlaps):
+        own, at = rows.take(i).take(real[i]), block[i]
+        try:
+            if complete[i]:
+                answer = True, True, _signs(own, _parameter_rows(basis[i]), directions[i])
+            else:
+                answer = _examine(C[i, real[i]], own, basis[i])
+        except (_Undecided, np.linalg.LinAlgError):
+            continue
+        found.decided[at] = True
+        found.rows[at, real[i]], found.infinite[at], found.sign[at] = answer
+
+
+def _lengths(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("...j,...j->...", rows, rows))
+
+
+def _divide(array: np.ndarray, by: np.ndarray) -> np.ndarray:
+    return array / np.where(by > 0, by, 1.0)
+
+
+def _unit_rows(rows: np.ndarray) -> np.ndarray:
+    return _divide(rows, _lengths(rows)[..., None])
+
+
+def _unit_columns(X: np.ndarray) -> np.ndarray:
+    columns = np.ascontiguousarray(X.mT)
+    return _unit_rows(_divide(columns, np.abs(columns).max(axis=-1, keepdims=True, initial=0))).mT
+
+
+def _equilibrate(C: np.ndarray) -> np.ndarray:
+    """Rescale columns by their typical size, which one outlier can't move, and then rows, by powers of two."""
+    exponents = np.frexp(C)[1].sum(axis=-2, keepdims=True) // np.maximum(
+        (C != 0).sum(axis=-2, keepdims=True), 1
+    )
+    C = np.ldexp(C, -exponents.astype(np.int32))
+    return np.ldexp(C, -np.frexp(np.abs(C).max(axis=-1, keepdims=True))[1])
+
+
+def _spectrum(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A singular value and a right singular vector (as a row) for every column, even with few rows."""
+    tall = X.shape[-2] > 4 * X.shape[-1]
+    _, values, vectors = np.linalg.svd(np.linalg.qr(X, mode="r") if tall else X)
+    padded = np.zeros(vectors.shape[:-1])
+    padded[..., : values.shape[-1]] = values
+    return padded, vectors
+
+
+def _in_null_space(values: np.ndarray, vectors: np.ndarray, error: np.ndarray | float) -> np.ndarray:
+    """The coordinates in which the null space is larger than a perturbation of size ``error`` could make it."""
+    null = values <= error
+    leak = np.where(null, 0.0, _divide(np.asarray(error), values))
+    return _lengths(vectors.mT * null[..., None, :]) > np.minimum(
+        _lengths(vectors.mT * leak[..., None, :]), 0.1
+    )
+
+
+def _undetermined(X: np.ndarray, nullity: int | None = None) -> np.ndarray:
+    values, vectors = _spectrum(X)
+    rows = X.any(axis=-1).sum(axis=-1, keepdims=True)
+    error = 8 * _EPS * np.sqrt(rows + X.shape[-1]) * values[..., :1]
+    if nullity is not None:
+        error = np.maximum(error, 2 * values[-nullity])
+        if nullity < len(values):
+            error = np.minimum(error, (values[-nullity - 1] + values[-nullity]) / 2)
+    return _in_null_space(values, vectors, error)
+
+
+def _whiten(C: np.ndarray) -> tuple[_Rows, np.ndarray]:
+    """The rows of C @ basis, spread evenly over the sphere, and that basis."""
+    basis, rows = np.eye(C.shape[-1]), C
+    for _ in range(2):
+        values, vectors = _spectrum(_unit_rows(rows))
+        basis = basis @ _divide(vectors.mT, np.maximum(values, _EPS * values[..., :1])[..., None, :])
+        rows = C @ basis
+    lengths = _lengths(rows)
+    cancellation = _divide(_lengths(np.abs(C) @ np.abs(basis)), lengths)
+    return _Rows(_divide(rows, lengths[..., None]), _LEAST_NOISE + _EPS * cancellation), basis
+
+
+def _step(rows: _Rows, L: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A Newton step, and whether it proves overlap.
+
+    The weights L - curvature * (C step) cancel exactly, so by Stiemke's lemma nothing separates if they are
+    positive. Rounding can move the step by the gradient's error over the least eigenvalue.
+    """
+    C = rows.unit
+    values, vectors = np.linalg.eigh((C.mT * curvature[:, None]) @ C)
+    error = (L * (rows.noise + 1e-12)).sum(axis=1)
+    along = _divide(L[:, None] @ C @ vectors, np.maximum(values, error[:, None])[:, None])
+    step = (along @ vectors.mT)[:, 0]
+    small = np.abs(C @ step[..., None]).max(axis=(1, 2), initial=0) < 0.5
+    return step, small & (4 * error < values[:, 0])
+
+
+def _certified(C: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    C = _unit_columns(C)
+    lengths = _lengths(C)
+    L = np.where(np.isfinite(multipliers) & (multipliers > 0), multipliers, 0.0).astype(np.float64) * lengths
+    L = _divide(L, L.max(axis=1, keepdims=True, initial=0))
+    return _step(_Rows(_divide(C, lengths[..., None]), np.asarray(_LEAST_NOISE)), L, L)[1]
+
+
+def _newton(rows: _Rows, real: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Logistic Newton steps: who is proved to overlap, who to separate completely, and along what direction."""
+    overlaps, complete = np.zeros((2, len(real)), dtype=bool)
+    directions = np.zeros((len(real), rows.unit.shape[2]))
+    active = np.flatnonzero(wanted)
+    margins = np.zeros(real[active].shape)
+    for _ in range(_NEWTON_STEPS):
+        if not active.size:
+            break
+        own = rows.take(active)
+        L = real[active] / (1 + np.exp(np.minimum(margins, 500)))
+        step, overlaps[active] = _step(own, L, L * (1 - L))
+        directions[active] += step
+        margins = (own.unit @ directions[active, :, None])[..., 0]
+        positive = margins > 4 * own.noise * _lengths(directions[active])[:, None]
+        complete[active] = (positive | ~real[active]).all(axis=1)
+        going = ~(overlaps | complete)[active]
+        active, margins = active[going], margins[going]
+    return overlaps, complete, directions
+
+
+def _examine(C: np.ndarray, rows: _Rows, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The separated rows, infinite parameters and signs of one dataset."""
+    d = C.shape[1]
+    free, tied = np.arange(len(C)), np.empty(0, dtype=int)
+    reduced, nullity = rows, d
+    positive, infinite, sign = np.zeros(len(C), dtype=bool), np.zeros(d, dtype=bool), np.zeros(d, dtype=int)
+    while (split := _split(reduced)).direction is None:
+        tied = np.concatenate([tied, free[split.tied]])
+        reduced, outside = _project(rows.take(free), rows.take(tied))
+        if not outside.any():
+            return positive, infinite, sign
+        if reduced.unit.shape[1] >= nullity:
+            raise _Undecided
+        free, reduced, nullity = free[outside], reduced.take(outside), reduced.unit.shape[1]
+    positive[free] = True
+    if not tied.size:
+        return positive, ~infinite, _signs(rows, _parameter_rows(basis), split.direction)
+    infinite = _undetermined(C[~positive], nullity)
+    if not infinite.any():
+        raise _Undecided
+    sign[infinite] = _partial_signs(C[:, infinite], free, tied)
+    return positive, infinite, sign
+
+
+def _project(rows: _Rows, tied: _Rows) -> tuple[_Rows, np.ndarray]:
+    """The rows as seen by directions that keep ``tied`` at zero, and which of them those directions can move."""
+    values, vectors = _spectrum(tied.in_noise_units())
+    spanned = values > 1
+    remainder = rows.unit @ vectors[~spanned].T
+    noise = rows.noise + _lengths(rows.unit @ (vectors[spanned].T / values[spanned]))
+    lengths = _lengths(remainder)
+    return _Rows(_divide(remainder, lengths[:, None]), _divide(noise, lengths)), lengths > noise
+
+
+class _Split(NamedTuple):
+    """A direction that is positive on every row, or else some rows that cancel with positive weights."""
+
+    direction: np.ndarray | None
+    tied: np.ndarray
+
+
+def _split(rows: _Rows) -> _Split:
+    """Work on a subset of the rows, adding those that contradict its answer."""
+    m, d = rows.unit.shape
+    size = 200 + 10 * d
+    subset = np.arange(0, m, -(-m // size))
+    lens, zooms = np.eye(d), 0
+    while zooms < 4:
+        chosen = rows.unit[subset]
+        support = subset[_nearest_face(_unit_rows(chosen @ lens) if zooms else chosen)]
+        face = rows.take(support)
+        left, values, right = np.linalg.svd(face.in_noise_units(), full_matrices=len(support) > d)
+        rank = int((values > 1).sum())
+        if rank < len(support):
+            cancels = _in_null_space(np.append(values, np.zeros(len(support) - len(values))), left.T, 1.0)
+            weights = left[cancels, -1]
+            if cancels.any() and ((weights > 0).all() or (weights < 0).all()):
+                return _Split(None, support[cancels])
+        else:
+            direction = (1 / face.noise) @ left / values @ right
+            slack = rows.unit @ direction - rows.noise * _lengths(direction)
+            if slack.min() > 0:
+                return _Split(direction, support[:0])
+            slack[subset] = np.inf
+            worst = np.argsort(slack) if m <= size else np.argpartition(slack, size)[:size]
+            if (worst := worst[slack[worst] <= 0]).size:
+                subset = np.concatenate([subset, worst])
+                continue
+        # A face that nearly touches the origin defeats least squares: stretch its thin directions.
+        values, vectors = _spectrum(_unit_rows(face.unit @ lens))
+        lens, zooms = lens @ (vectors.T / np.maximum(values, 1e-4)), zooms + 1
+    raise _Undecided
+
+
+def _nearest_face(rows: np.ndarray) -> np.ndarray:
+    """The rows whose convex combination lies nearest the origin.
+
+    Non-negative least squares stands in for a linear program: HiGHS takes many times longer on problems this
+    small, and its tolerances hide narrow gaps.
+    """
+    from scipy.optimize import nnls
+
+    system = np.ones((rows.shape[1] + 1, len(rows)))
+    system[:-1] = rows.T
+    target = np.zeros(len(system))
+    target[-1] = 1
+    try:
+        return np.flatnonzero(nnls(system, target, maxiter=30 * len(rows))[0] > 0)
+    except RuntimeError:
+        raise _Undecided from None
+
+
+def _parameter_rows(basis: np.ndarray) -> _Rows:
+    """Each parameter as a linear function of the whitened direction."""
+    return _Rows(_unit_rows(basis), np.full(len(basis), _LEAST_NOISE))
+
+
+def _partial_signs(C: np.ndarray, free: np.ndarray, tied: np.ndarray) -> np.ndarray:
+    """Signs from the infinite parameters' columns alone, so that the others' rounding plays no part."""
+    rows, basis = _whiten(C)
+    parameters, separated = _parameter_rows(basis), rows.take(free)
+    if (tied := tied[C[tied].any(axis=1)]).size:
+        parameters, _ = _project(parameters, rows.take(tied))
+        separated, outside = _project(separated, rows.take(tied))
+        if not outside.all():
+            raise _Undecided
+    if (direction := _split(separated).direction) is None:
+        raise _Undecided
+    return _signs(separated, parameters, direction)
+
+
+def _signs(rows: _Rows, parameters: _Rows, direction: np.ndarray) -> np.ndarray:
+    """A parameter keeps its sign in ``direction`` unless another separating direction reverses it."""
+    sign = np.sign(parameters.unit @ direction).astype(int) * (parameters.noise < 1)
+    if len(direction) == 1:
+        return sign
+    trial = _Rows(np.concatenate([rows.unit[:1], rows.unit]), np.concatenate([rows.noise[:1], rows.noise]))
+    for j in range(len(sign)):
+        if sign[j]:
+            trial.unit[0], trial.noise[0] = -sign[j] * parameters.unit[j], parameters.noise[j]
+            if (other := _split(trial).direction) is not None:
+                sign[sign * (parameters.unit @ other) < -parameters.noise * _lengths(other)] = 0
+    return sign
