@@ -1,0 +1,158 @@
+"""Tests of linear hypotheses, and odds ratios."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprobit._analysis.expressions import Contrast, read_contrasts
+from jaxprobit._analysis.quantities import Fit, check_fit, check_usable, column_names
+from jaxprobit._engine.memory import require_memory
+from jaxprobit._results import Estimate, Posterior
+from jaxprobit._results.estimate import wald
+from jaxprobit._results.summaries import average, describe
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Columns = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hypothesis:
+    """A ``table`` of contrasts, and the joint test that all are zero.
+
+    ``t_squared`` is referred to a chi-squared distribution with ``df`` degrees of freedom for ``p_value``.
+    For a batch, ``t_squared`` and ``p_value`` are arrays.
+    """
+
+    table: pd.DataFrame
+    t_squared: Any
+    df: int
+    p_value: Any
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.4g}".format, max_rows=40)
+        if np.ndim(self.p_value):
+            return f"{table}\n\nJoint tests on {self.df} df: see .t_squared and .p_value"
+        return f"{table}\n\nJoint test on {self.df} df: T-squared {self.t_squared:.4g}, p {self.p_value:.4g}"
+
+
+def hypothesis(result: Fit, contrasts: Any, *, level: float = 0.95) -> Hypothesis:
+    """Intervals and probabilities for linear contrasts, and a joint T-squared test that all are zero.
+
+    A contrast is text (``"volume - rate > 0"``, ``"a = b"``), a dict of weights by name, or a vector of
+    weights; several make a list or a matrix. The table describes the left side minus the right.
+
+    For a posterior, ``probability`` is that of the inequality, or of a positive contrast where none is
+    stated. For an estimate, ``p_value`` is Wald's: one-sided with an inequality as its alternative, and
+    otherwise two-sided. T-squared uses the posterior covariance, so it doesn't grow with the number of draws.
+    """
+    from scipy.special import chdtrc
+
+    check_fit(result, "hypothesis")
+    found = read_contrasts(result._layout, contrasts)
+    matrix = np.stack([contrast.affine for contrast in found])
+    if isinstance(result, Posterior):
+        columns, covariance = _from_draws(result, found, matrix, level)
+    else:
+        columns, covariance = _from_estimate(result, found, matrix, level)
+    kept = _independent_rows(matrix)
+    t_squared = _mahalanobis(columns[column_names(result)[0]][:, kept], covariance[:, kept][:, :, kept])
+    table = result._table(columns, {"contrast": [contrast.label for contrast in found]})
+    return Hypothesis(table, result._each(t_squared), len(kept), result._each(chdtrc(len(kept), t_squared)))
+
+
+def odds_ratios(result: Fit, *, level: float = 0.95) -> pd.DataFrame:
+    """Each coefficient of a logit fit with its interval, and the same on the odds scale.
+
+    ``odds_ratio`` is the exponential of the posterior mean or the estimate. The last column is the
+    posterior ``probability_negative``, or for an estimate the two-sided ``p_value``.
+    """
+    check_fit(result, "odds_ratios")
+    if getattr(result._problem.link, "name", None) != "logit":
+        raise ValueError(
+            "Only a logit link has odds ratios. Fit with link='logit', or use marginal_effects()."
+        )
+    chosen = [i for i, entry in enumerate(result._layout.free) if entry.name == "beta"]
+    centre, spread, lower, upper = (column[:, chosen] for column in result._describe(level))
+    columns = dict(zip(column_names(result), (centre, spread, lower, upper), strict=True))
+    with np.errstate(over="ignore"):
+        columns |= {"odds_ratio": np.exp(centre), "odds_lower": np.exp(lower), "odds_upper": np.exp(upper)}
+    if isinstance(result, Posterior):
+        negative = average(result._draws["beta"] < 0, result._weights)
+        columns["probability_negative"] = np.where(result._usable[:, None], negative, np.nan)
+    else:
+        columns["p_value"] = _p_value(centre / spread, "=")
+    return result._table(columns, {"parameter": [result._layout.labels[i] for i in chosen]})
+
+
+def _p_value(z: np.ndarray, relations: Any) -> np.ndarray:
+    from scipy.special import ndtr
+
+    return np.where(relations == "=", 2 * ndtr(-np.abs(z)), ndtr(np.where(relations == "<", z, -z)))
+
+
+def _from_draws(
+    post: Posterior, found: list[Contrast], matrix: np.ndarray, level: float
+) -> tuple[Columns, np.ndarray]:
+    check_usable(post)
+    size = post._chains * post._length
+    require_memory(
+        24 * size * len(post._status) * len(found), "The contrasts' draws", "Test fewer at a time."
+    )
+    values = post._free @ matrix[:, :-1].T + matrix[:, -1]
+    columns = dict(zip(column_names(post), describe(values, post._weights, level), strict=True))
+    signs = np.array([-1 if contrast.relation == "<" else 1 for contrast in found])
+    columns["probability"] = np.where(
+        post._usable[:, None], average(values * signs > 0, post._weights), np.nan
+    )
+    weights = np.full((1, 1, len(post._status)), 1 / size) if post._weights is None else post._weights
+    values -= columns["mean"]
+    values *= np.sqrt(weights)[..., None]
+    scatter = np.einsum("csdi,csdj->dij", values, values)
+    # Rescaling to the table's sd gives the covariance the same small-sample correction.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scale = columns["sd"] / np.sqrt(np.einsum("dii->di", scatter))
+    return columns, scatter * scale[:, :, None] * scale[:, None, :]
+
+
+def _from_estimate(
+    estimate: Estimate, found: list[Contrast], matrix: np.ndarray, level: float
+) -> tuple[Columns, np.ndarray]:
+    # Leaving out the other parameters keeps an infinite one from spoiling contrasts that don't use it.
+    used = np.flatnonzero(matrix[:, :-1].any(axis=0))
+    values = estimate._layout.flatten(estimate._values)[:, used]
+    usable = np.isfinite(values).all(axis=1) & (estimate._status != "failed")
+    check_usable(estimate, usable)
+    weights = matrix[:, used]
+    centre = np.where(usable[:, None], values, np.nan) @ weights.T + matrix[:, -1]
+    covariance = weights @ estimate._covariance[:, used][:, :, used] @ weights.T
+    se = np.sqrt(np.einsum("dii->di", covariance))
+    columns = dict(zip(column_names(estimate), wald(centre, se, level), strict=True))
+    columns["p_value"] = _p_value(centre / se, np.array([contrast.relation for contrast in found]))
+    return columns, covariance
+
+
+def _independent_rows(matrix: Float[np.ndarray, "contrast free_and_constant"]) -> list[int]:
+    """The contrasts that the earlier ones don't imply."""
+    scaled = matrix / np.abs(matrix[:, :-1]).max(axis=1, keepdims=True)
+    kept: list[int] = []
+    for row in range(len(matrix)):
+        if np.linalg.matrix_rank(scaled[[*kept, row], :-1]) > len(kept):
+            kept.append(row)
+    return kept
+
+
+def _mahalanobis(
+    centre: Float[np.ndarray, "dataset contrast"], covariance: Float[np.ndarray, "dataset contrast contrast"]
+) -> Float[np.ndarray, " dataset"]:
+    sd = np.sqrt(np.einsum("dii->di", covariance))
+    good = np.isfinite(centre).all(axis=1) & np.isfinite(covariance).all(axis=(1, 2)) & (sd > 0).all(axis=1)
+    z, correlation = centre[good] / sd[good], covariance[good] / sd[good, :, None] / sd[good, None, :]
+    distances = np.full(len(centre), np.nan)
+    distances[good] = np.einsum("di,dij,dj->d", z, np.linalg.pinv(correlation, hermitian=True), z)
+    return distances

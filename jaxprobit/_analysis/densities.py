@@ -1,0 +1,183 @@
+"""Rao-Blackwellised posterior densities.
+
+Through each draw runs a line on which only the quantity of interest changes. The posterior along it is an
+exact conditional density, normalised here by quadrature, and the mean of these is the marginal density.
+The lines follow the regression of the other coefficients on the quantity, so that each conditional is
+nearly the marginal already. Conditionals given the latents are far narrower, above all with rare events.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprobit._analysis.expressions import position
+from jaxprobit._analysis.quantities import (
+    check_posterior,
+    check_usable,
+    plain_parameters,
+    total_log_likelihood,
+)
+from jaxprobit._data import new_rows
+from jaxprobit._models.layout import Parameters
+from jaxprobit._results import Posterior
+from jaxprobit._results.evaluation import count, evaluate, take
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Vector = Float[np.ndarray, " coef"]
+Lines = Float[np.ndarray, "line point"]
+
+_GRID_POINTS = 200
+_NODES = 81  # Where the likelihood is evaluated on a line; it is smooth, and interpolated between them.
+_FINE_NODES = 801  # Where the prior is, since a mixture of scales can have narrow peaks.
+_REACH = 15  # In posterior standard deviations.
+_ROW_BUDGET = 100_000  # Lines times rows.
+_FEWEST_LINES, _MOST_LINES = 64, 1000
+
+
+def density(
+    post: Posterior, coefficient: str | None = None, *, row: Any = None, grid: Any = None
+) -> xr.DataArray:
+    """The posterior density of a ``coefficient``, or of a ``Binary`` model's probability for one ``row``.
+
+    ``row`` is a position among the fitted rows, or one new row as ``predict`` takes it. The result has the
+    dim ``value``, whose points are ``grid`` or by default span the draws. It averages exact conditional
+    densities, so it has no bandwidth and is far less noisy than a kernel estimate.
+    """
+    check_posterior(post, "density")
+    if (coefficient is None) == (row is None):
+        raise ValueError("Give either a coefficient's name, or row= for a fitted probability.")
+    check_usable(post)
+    weights, offsets = _coefficient(post, coefficient) if coefficient is not None else _predictor(post, row)
+    link = None if row is None else post._problem.link
+    grid = _default_grid(post, weights, offsets, link) if grid is None else _checked_grid(grid, link)
+    values = np.full((len(post._status), len(grid)), np.nan)
+    for i in np.flatnonzero(post._usable).tolist():
+        values[i] = _marginal(post._dataset(i), weights[i], offsets[i], grid, link)
+    return post._array(values, {"value": grid.tolist()}, "density")
+
+
+def _coefficient(post: Posterior, name: str) -> tuple[np.ndarray, np.ndarray]:
+    entry = post._layout.free[position(post._layout, name)]
+    if entry.name != "beta":
+        raise ValueError(
+            f"density covers coefficients, not {name!r}. Use .probabilities() or ArviZ for that."
+        )
+    weights = np.zeros((len(post._status), *post._layout.shape("beta")))
+    weights[:, entry.index[0]] = 1
+    return weights, np.zeros(len(weights))
+
+
+def _predictor(post: Posterior, row: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The design row and offset of each dataset."""
+    problem, datasets = post._problem, len(post._status)
+    if problem.probability_axes:
+        raise ValueError(
+            "row= needs a Binary fit. For other models, estimate a density from predict()'s draws."
+        )
+    if isinstance(row, int | np.integer):
+        rows, index = problem.data, int(row)
+        if not 0 <= index < rows.X.shape[1]:
+            raise ValueError(f"row must be from 0 to {rows.X.shape[1] - 1}; got {row}.")
+    else:
+        rows, index = new_rows(problem.data, row), 0
+        if rows.X.shape[1] != 1:
+            raise ValueError(f"row must be a single row; got {rows.X.shape[1]}.")
+    design = problem.design(rows)[:, index]
+    if not design.any(axis=1).all():
+        raise ValueError(
+            "This row's covariates are all zero, so its probability is fixed and has no density."
+        )
+    offsets = np.zeros(1) if rows.offset is None else rows.offset[:, index]
+    return np.broadcast_to(design, (datasets, design.shape[1])), np.broadcast_to(offsets, datasets)
+
+
+def _checked_grid(grid: Any, link: Any) -> np.ndarray:
+    points = np.asarray(grid, dtype=float)
+    if points.ndim != 1 or not points.size or not np.isfinite(points).all():
+        raise ValueError("grid must be a flat array of finite numbers.")
+    if link is not None and not ((points > 0) & (points < 1)).all():
+        raise ValueError("A probability's grid must lie strictly between 0 and 1.")
+    return points
+
+
+def _default_grid(post: Posterior, weights: np.ndarray, offsets: np.ndarray, link: Any) -> np.ndarray:
+    """Even steps across the draws; in log odds for a probability, which may pile up near 0 or 1."""
+    from scipy.special import expit
+
+    values = (np.einsum("csdk,dk->csd", post._draws["beta"], weights) + offsets)[..., post._usable]
+    if link is not None:
+        df = post._draws["df"][..., post._usable] if "df" in post._draws else None
+        values = link.log_cdf(values, df) - link.log_cdf(-values, df)
+    margin = 0.1 * np.ptp(values)
+    points = np.linspace(values.min() - margin, values.max() + margin, _GRID_POINTS)
+    return points if link is None else np.unique(expit(points).clip(1e-300, 1 - 1e-15))
+
+
+def _marginal(post: Posterior, weights: Vector, offset: float, grid: np.ndarray, link: Any) -> np.ndarray:
+    params = plain_parameters(post)
+    beta = params["beta"][:, 0]
+    values = beta @ weights
+    if np.ptp(values) == 0:
+        raise ValueError("The draws never move, so they give no density. Run the sampler for longer.")
+    direction = (values - values.mean()) @ (beta - beta.mean(axis=0)) / (len(values) * values.var())
+    lines = np.clip(_ROW_BUDGET // post._problem.y[0].size, _FEWEST_LINES, _MOST_LINES)
+    starts = take(params, np.unique(np.linspace(0, len(values) - 1, lines).astype(int)))
+    starts["beta"] = starts["beta"] - (starts["beta"] @ weights)[..., None] * direction
+
+    fine = _nodes(values, _FINE_NODES)
+    conditionals = _conditionals(post, starts, direction, _nodes(values, _NODES), fine)
+    points, slope = grid, 1.0
+    if link is not None:
+        df = starts.get("df")
+        points = link.quantile(grid, df)
+        slope = link.pdf(points, df)
+    targets = np.broadcast_to(points - offset, (len(conditionals), len(grid)))
+    logs = [
+        np.interp(at, fine, line, -np.inf, -np.inf) for at, line in zip(targets, conditionals, strict=True)
+    ]
+    return (np.exp(logs) / np.maximum(slope, np.finfo(float).tiny)).mean(axis=0)
+
+
+def _nodes(values: np.ndarray, size: int) -> np.ndarray:
+    """Points that are dense where the draws are and reach far into both tails."""
+    centre, sd = np.median(values), values.std()
+    reach = max(_REACH * sd, 1.5 * np.abs(values - centre).max())
+    return centre + sd * np.sinh(np.linspace(-1, 1, size) * np.arcsinh(reach / sd))
+
+
+def _along(starts: Parameters, direction: Vector, nodes: np.ndarray) -> Parameters:
+    params = {name: np.repeat(values, len(nodes), axis=0) for name, values in starts.items()}
+    params["beta"] += np.tile(nodes, count(starts))[:, None, None] * direction
+    return params
+
+
+def _conditionals(
+    post: Posterior, starts: Parameters, direction: Vector, nodes: np.ndarray, fine: np.ndarray
+) -> Lines:
+    """The normalised log density on each line, at the ``fine`` points."""
+    from scipy.interpolate import PchipInterpolator
+
+    likelihood = total_log_likelihood(post, _along(starts, direction, nodes)).reshape(-1, len(nodes))
+    likelihood = np.fmax(likelihood - np.nanmax(likelihood, axis=1, keepdims=True), -1e12)
+    # A spline would overshoot at the sharp edge that separated data put on the likelihood.
+    logs = PchipInterpolator(nodes, likelihood, axis=1)(fine)
+    logs += evaluate(
+        lambda block: _log_prior(post._problem, _along(block, direction, fine)).reshape(-1, len(fine)),
+        starts,
+        len(fine) * len(direction),
+        "The prior",
+    )
+    logs -= logs.max(axis=1, keepdims=True)
+    return logs - np.log(np.trapezoid(np.exp(logs), fine))[:, None]
+
+
+def _log_prior(problem: Any, params: Parameters) -> Float[np.ndarray, " sample"]:
+    """As a function of the coefficients, up to a constant, with any grid of variances summed out."""
+    prior = problem.normal_prior()
+    whitened = (params["beta"][:, 0] - prior.mean[0]) @ prior.root[0].mT
+    return np.logaddexp.reduce(prior.log_constant[0][:, None] - (whitened**2).sum(axis=-1) / 2)

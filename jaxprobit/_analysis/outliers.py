@@ -1,0 +1,115 @@
+"""Bayesian residuals (Albert and Chib 1993, 1995)."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxprobit._analysis.quantities import (
+    check_posterior,
+    check_usable,
+    label_samples,
+    plain_parameters,
+    working_size,
+)
+from jaxprobit._models.layout import Parameters
+from jaxprobit._results import Posterior
+from jaxprobit._results.evaluation import count, pieces, reserve
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PerRow = Float[np.ndarray, "sample dataset row"]
+
+
+def residuals(post: Posterior, *, threshold: float = 0.5, draws: bool = True) -> xr.Dataset:
+    """The posterior of each row's residuals; NaN where the response is missing.
+
+    - ``response``: y - p for each draw. With several levels, y is the indicator of each.
+    - ``latent``: z - x'beta for each draw, for ``Binary`` and ``Ordinal``. Its prior is the link.
+    - ``response_mean``, and ``outlier_probability``, which is P(|y - p| > threshold).
+
+    ``draws=False`` keeps only the last two, and needs no memory for each draw.
+    """
+    import xarray as xr
+
+    check_posterior(post, "residuals")
+    if not isinstance(threshold, Real) or not 0 < threshold < 1:
+        raise ValueError(f"threshold must lie strictly between 0 and 1; got {threshold!r}.")
+    check_usable(post)
+    problem, params = post._problem, plain_parameters(post)
+    observed = _indicators(post)
+    size = count(params)
+    response = reserve(
+        (size if draws else 0, *observed.shape), "A residual for each draw (draws=False needs none)"
+    )
+    total, outlying = np.zeros(observed.shape), np.zeros(observed.shape)
+    for part, block in pieces(params, working_size(post, problem.data)):
+        values = observed - problem.probabilities(block, problem.data)
+        total += values.sum(axis=0)
+        outlying += (np.abs(values) > threshold).sum(axis=0)
+        if draws:
+            response[part] = values
+    axes = {"row": range(observed.shape[1]), **problem.probability_axes}
+    found = {
+        "response_mean": post._array(total / size, axes, "response_mean"),
+        "outlier_probability": post._array(
+            np.where(np.isnan(total), np.nan, outlying / size), axes, "outlier"
+        ),
+    }
+    if draws:
+        found["response"] = label_samples(post, response, axes, "response")
+        if problem.link is not None and problem.y.ndim == 2:
+            found["latent"] = label_samples(post, _latent(post, params), {"row": axes["row"]}, "latent")
+    return xr.Dataset(found, attrs={"threshold": threshold})
+
+
+def _indicators(post: Posterior) -> Float[np.ndarray, "dataset row *axes"]:
+    """The responses in the shape of the probabilities."""
+    y, axes = post._problem.y, post._problem.probability_axes
+    y = np.where(post._usable.reshape(-1, *[1] * (y.ndim - 1)), y, -1)
+    if "level" not in axes:
+        return np.where(y < 0, np.nan, y)
+    return np.where(y[..., None] < 0, np.nan, y[..., None] == np.arange(len(axes["level"])))
+
+
+def _latent(post: Posterior, params: Parameters) -> PerRow:
+    """Latents aren't stored, so draw them afresh given each draw of the parameters."""
+    problem = post._problem
+    y = np.broadcast_to(problem.y, (len(post._status), problem.y.shape[1]))
+    latent = reserve((count(params), *y.shape), "A latent residual for each draw (draws=False needs none)")
+    generator = np.random.default_rng([post.seed, 2])
+    for part, block in pieces(params, y.size):
+        predictor = problem.predictor(block, problem.data)
+        cutpoints = block.get("cutpoints", np.zeros((*predictor.shape[:2], 1)))
+        edges = np.pad(cutpoints, ((0, 0), (0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+        lower, upper = (
+            np.take_along_axis(edges, y.clip(0)[None] + end, axis=2) - predictor for end in (0, 1)
+        )
+        df = block["df"][..., None] if "df" in block else None
+        latent[part] = _truncated(problem.link, df, lower, upper, 1 - generator.random(predictor.shape))
+    latent[:, y < 0] = np.nan
+    return latent
+
+
+def _truncated(link: Any, df: np.ndarray | None, lower: PerRow, upper: PerRow, uniform: PerRow) -> PerRow:
+    """Invert the link's CDF on an interval, reflected into the lower tail, where it keeps its precision."""
+    from scipy.special import ndtri_exp
+
+    flip = lower > -upper
+    start, end = np.where(flip, -upper, lower), np.where(flip, -lower, upper)
+    log_end = link.log_cdf(end, df)
+    log_start = np.where(
+        np.isfinite(start), link.log_cdf(np.where(np.isfinite(start), start, end), df), -np.inf
+    )
+    log_p = log_end + np.log(uniform + (1 - uniform) * np.exp(log_start - log_end))
+    if link.name == "probit":
+        value = ndtri_exp(log_p)
+    elif link.name == "logit":
+        value = log_p - np.log(-np.expm1(log_p))
+    else:
+        value = link.quantile(np.exp(log_p), df)
+    return np.where(flip, -1, 1) * value.clip(start, end)

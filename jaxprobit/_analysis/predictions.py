@@ -1,0 +1,114 @@
+"""Fitted and predicted probabilities."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxprobit._analysis.quantities import (
+    Fit,
+    check_fit,
+    check_usable,
+    label_samples,
+    plain_parameters,
+    working_size,
+)
+from jaxprobit._data import Batch, new_rows, outcome_response
+from jaxprobit._models.layout import Parameters
+from jaxprobit._results.evaluation import evaluate
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_PATTERNS = 4096
+
+
+def predict(
+    result: Fit, new: Any = None, *, joint: bool | Sequence[Any] | Mapping[Any, Any] = False
+) -> xr.DataArray:
+    """Probabilities for each draw of a posterior, or at an estimate.
+
+    ``new`` is a frame, a design array, a ``Data`` or a ``Batch``; by default it is the fitted rows,
+    including any whose response is missing. The dims are (chain, draw, row) for ``Binary``, with a further
+    ``level`` or ``outcome`` for the other models. Draws with importance weights are resampled first.
+
+    For ``Multivariate``, ``joint=True`` gives the probability of every ``pattern`` of outcomes, and a level
+    for each outcome, or a dict from some outcomes to levels, gives the probability of that one event.
+    """
+    check_fit(result, "predict")
+    problem = result._problem
+    rows = problem.data if new is None else new_rows(problem.data, new)
+    check_usable(result)
+    if joint is not False:
+        return _joint(result, rows, joint)
+    values = evaluate(
+        lambda params: problem.probabilities(params, rows),
+        plain_parameters(result),
+        working_size(result, rows),
+        "A prediction for each draw",
+    )
+    if "outcome" in problem.probability_axes and rows.available is not None:
+        values[:, np.broadcast_to(~rows.available, values.shape[1:4])] = (
+            np.nan
+        )  # No covariates to predict from.
+    return label_samples(
+        result, values, {"row": range(values.shape[2]), **problem.probability_axes}, "probability"
+    )
+
+
+def _joint(result: Fit, rows: Batch, joint: Any) -> xr.DataArray:
+    problem = result._problem
+    if "outcome" not in problem.probability_axes:
+        raise ValueError("joint= applies to Multivariate fits, which have several outcomes. Leave it out.")
+    _, outcomes, levels = outcome_response(problem.data, problem.model.shared_cutpoints)
+    patterns = _every_pattern(levels) if joint is True else _one_pattern(joint, outcomes, levels)
+    shape = (len(rows.y), rows.X.shape[1], len(outcomes))
+
+    def probabilities(params: Parameters) -> np.ndarray:
+        events = (rows._replace(y=np.broadcast_to(pattern, shape)) for pattern in patterns)
+        return np.exp(np.stack([problem.log_likelihood(params, event) for event in events], axis=-1))
+
+    values = evaluate(
+        probabilities, plain_parameters(result), working_size(result, rows), "The joint probabilities"
+    )
+    if rows.available is not None:
+        values[:, np.broadcast_to(~rows.available @ (patterns >= 0).T, values.shape[1:])] = np.nan
+    if joint is not True:
+        return label_samples(result, values[..., 0], {"row": range(shape[1])}, "probability")
+    labels = [",".join(str(level) for level in pattern) for pattern in itertools.product(*levels)]
+    return label_samples(result, values, {"row": range(shape[1]), "pattern": labels}, "probability")
+
+
+def _every_pattern(levels: Sequence[Sequence[Any]]) -> Int[np.ndarray, "pattern outcome"]:
+    sizes = [len(own) for own in levels]
+    if math.prod(sizes) > _MOST_PATTERNS:
+        raise ValueError(
+            f"These outcomes have {math.prod(sizes):,} patterns, and joint=True gives at most "
+            f"{_MOST_PATTERNS:,}. Ask for one at a time, as in joint={{outcome: level, ...}}."
+        )
+    return np.indices(sizes, dtype=np.int32).reshape(len(sizes), -1).T
+
+
+def _one_pattern(
+    joint: Any, outcomes: Sequence[Any], levels: Sequence[Sequence[Any]]
+) -> Int[np.ndarray, "1 outcome"]:
+    if not isinstance(joint, Mapping):
+        if np.ndim(joint) != 1 or len(joint) != len(outcomes):
+            raise ValueError(
+                f"joint must be True, a dict, or one level for each of the outcomes {list(outcomes)}."
+            )
+        joint = dict(zip(outcomes, joint, strict=True))
+    codes = np.full((1, len(outcomes)), -1, np.int32)
+    for outcome, level in joint.items():
+        if outcome not in outcomes:
+            raise ValueError(f"There is no outcome {outcome!r}; the outcomes are {list(outcomes)}.")
+        own = list(levels[outcomes.index(outcome)])
+        if level not in own:
+            raise ValueError(f"Outcome {outcome!r} has no level {level!r}; its levels are {own}.")
+        codes[0, outcomes.index(outcome)] = own.index(level)
+    return codes

@@ -1,0 +1,191 @@
+"""Plots of one fit."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxprobit._analysis import density, residuals
+from jaxprobit._analysis.covariates import covariates_of
+from jaxprobit._analysis.expressions import position
+from jaxprobit._analysis.quantities import (
+    Fit,
+    check_fit,
+    check_posterior,
+    check_usable,
+    summarise,
+    working_size,
+)
+from jaxprobit._results import Estimate, Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_CURVE_POINTS = 40
+_MOST_DRAWS = 1000  # More would not change the picture.
+_DEFAULT_ROWS = 12
+
+
+def fitted_curve(
+    result: Fit,
+    variable: str,
+    *,
+    at: Any = None,
+    level: float = 0.95,
+    dataset: int | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Each probability against one covariate, with a pointwise band.
+
+    The other covariates are averaged over, or fixed by ``at`` as in ``marginal_effects``. A factor gets
+    points with error bars. A variable that differs among alternatives gets each one's own response.
+    """
+    check_fit(result, "fitted_curve")
+    fit = _one_dataset(result, dataset, thin=True)
+    covariates = covariates_of(fit, at)
+    covariates.check(variable)
+    observed, levels = covariates.observed(variable), covariates.levels(variable)
+    points = levels or np.linspace(observed.min(), observed.max(), _CURVE_POINTS)
+    cost = working_size(fit, covariates.rows)
+
+    def band(value: Any) -> np.ndarray:
+        changed = (covariates.changed(variable, value, one) for one in covariates.alternatives(variable))
+        tables = [
+            summarise(fit, covariates.mean_probability(rows), cost, level).reshape(4, -1) for rows in changed
+        ]
+        return tables[0] if len(tables) == 1 else np.einsum("asa->sa", np.stack(tables))
+
+    curves = np.stack([band(value) for value in points]).T.clip(0, 1)
+    ax = _axes(ax)
+    for index, (label, (centre, _, lower, upper)) in enumerate(zip(_curve_labels(fit), curves, strict=True)):
+        if levels is None:
+            (line,) = ax.plot(points, centre, label=label)
+            ax.fill_between(points, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+        else:
+            x = np.arange(len(levels)) + 0.4 * ((index + 0.5) / len(curves) - 0.5)
+            (line,) = ax.plot(x, centre, "o", label=label)
+            ax.vlines(x, lower, upper, color=line.get_color())
+            ax.set_xticks(range(len(levels)), [_text(value) for value in levels])
+    event = "Probability" if fit.success is None else f"P(y = {_text(fit.success)})"
+    ax.set(xlabel=_text(variable), ylabel=f"{event}, with {100 * level:g}% interval")
+    if len(curves) > 1:
+        ax.legend(frameon=False, title=", ".join(fit._problem.probability_axes))
+    return _figure(ax)
+
+
+def residual_densities(
+    post: Posterior,
+    rows: Sequence[int] | None = None,
+    *,
+    latent: bool = False,
+    dataset: int | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """The posterior density of y - p, or of the ``latent`` residual, for each of some rows.
+
+    By default the rows are the twelve with the largest mean residual. With several levels, p is the
+    probability of the observed one; with several outcomes, a row shows the one that fits worst.
+    """
+    check_posterior(post, "residual_densities")
+    found = residuals(_one_dataset(post, dataset, thin=True))
+    if latent and "latent" not in found:
+        raise ValueError("Latent residuals exist for Binary and Ordinal fits only. Leave out latent=True.")
+    array = found["latent" if latent else "response"]
+    values = array.values.reshape(array.sizes["chain"] * array.sizes["draw"], array.sizes["row"], -1)
+    means = values.mean(axis=0)
+    # Only the observed level has a positive residual.
+    misfit = np.nan_to_num(means if "level" in array.dims else np.abs(means), nan=-np.inf)
+    answered = np.flatnonzero(np.isfinite(misfit).any(axis=1))
+    if rows is None:
+        rows = np.sort(answered[np.argsort(-misfit.max(axis=1)[answered])[:_DEFAULT_ROWS]]).tolist()
+    if np.ndim(rows) != 1 or not len(rows) or not np.isin(rows, answered).all():
+        raise ValueError(
+            f"rows must list positions, from 0 to {len(means) - 1}, of rows with a response; got {rows}."
+        )
+    ax = _axes(ax)
+    places = np.arange(len(rows))
+    violins = ax.violinplot(
+        [values[:, row, misfit[row].argmax()] for row in rows],
+        places,
+        widths=0.85,
+        showextrema=False,
+        showmedians=True,
+    )
+    violins["cmedians"].set_linewidth(1)
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.set_xticks(places, [str(row) for row in rows])
+    ax.set(xlabel="Row", ylabel="Latent residual" if latent else "Residual y \N{MINUS SIGN} p")
+    return _figure(ax)
+
+
+def normal_approximation(
+    post: Posterior,
+    estimate: Estimate,
+    coefficient: str,
+    *,
+    dataset: int | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """A coefficient's posterior density beside the normal curve from its MLE and standard error."""
+    from scipy.stats import norm
+
+    check_posterior(post, "normal_approximation")
+    if not isinstance(estimate, Estimate):
+        raise TypeError(f"The second argument must be the result of mle(); got {type(estimate).__name__}.")
+    exact = density(_one_dataset(post, dataset), coefficient)
+    index = position(estimate._layout, coefficient)
+    centre, se = (column[_index(estimate, dataset), index] for column in estimate._describe(0.95)[:2])
+    if not np.isfinite(centre + se):
+        raise ValueError(f"{coefficient!r} has no finite MLE to approximate around. Try penalty='jeffreys'.")
+    x = np.linspace(centre - 4 * se, centre + 4 * se, 200)
+    ax = _axes(ax)
+    ax.plot(exact["value"].values, exact.values, label="Posterior")
+    ax.plot(x, norm.pdf(x, centre, se), linestyle="--", label="Normal approximation at the MLE")
+    ax.set(xlabel=_text(coefficient), ylabel="Density", ylim=(0, 1.2 * ax.get_ylim()[1]))
+    ax.legend(frameon=False, loc="upper right")
+    return _figure(ax)
+
+
+def _axes(ax: Axes | None) -> Axes:
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _figure(ax: Axes) -> Figure:
+    return ax.figure.figure  # The whole figure, even when the axes lie in a subfigure.
+
+
+def _text(label: object) -> str:
+    """A label that matplotlib won't read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def _curve_labels(fit: Fit) -> list[str]:
+    return [
+        ", ".join(map(_text, labels)) for labels in itertools.product(*fit._problem.probability_axes.values())
+    ]
+
+
+def _index(result: Fit, dataset: int | None) -> int:
+    size = len(result._status)
+    if (dataset is None and size > 1) or (dataset or 0) not in range(size):
+        raise ValueError(f"A plot shows one dataset: pass dataset= from 0 to {size - 1}.")
+    return dataset or 0
+
+
+def _one_dataset(result: Fit, dataset: int | None, *, thin: bool = False) -> Any:
+    index = _index(result, dataset)
+    fit: Fit
+    if thin and isinstance(result, Posterior):
+        fit = result._dataset(
+            index, slice(None, None, max(result._chains * result._length // _MOST_DRAWS, 1))
+        )
+    else:
+        fit = result._dataset(index)
+    check_usable(fit)
+    return fit
