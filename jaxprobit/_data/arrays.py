@@ -54,7 +54,7 @@ def as_floats(array: Any, subject: str) -> np.ndarray:
     if isinstance(array, pd.Series):
         return np.array(numeric_column(array, subject))
     if isinstance(array, np.ma.MaskedArray):
-        filled = array.filled(0) if array.dtype.kind in "biuf" else array.astype(object).filled(0)
+        filled = array.filled(0) if array.dtype.kind in "biuf" else np.ma.filled(array.astype(object), 0)
         return np.where(np.ma.getmaskarray(array), np.nan, as_floats(np.asarray(filled), subject))
     if array.dtype.names:
         raise ValueError(f"{subject} is a structured array. Pass pandas.DataFrame({subject}).")

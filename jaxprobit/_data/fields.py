@@ -41,7 +41,7 @@ def default_names(count: int) -> tuple[str, ...]:
 
 
 def any_in_row(mask: np.ndarray) -> Bool[np.ndarray, "datasets rows"]:
-    return mask.any(axis=tuple(range(2, mask.ndim)))
+    return np.asarray(mask.any(axis=tuple(range(2, mask.ndim))))
 
 
 def is_padding(fields: Fields) -> Bool[np.ndarray, "#datasets rows"]:

@@ -54,7 +54,10 @@ def from_formula(
     answers = [name for name in names_in(factors_of(left)).values if name in frame.columns]
 
     table = Table.of(frame, answers + variables + special)
-    table.check_text([name for name in covariates.unwrapped if name in variables])
+    table.check_text([name for name in covariates.unwrapped if name in variables], covariates=True)
+    # In I(y == 'yes'), a stray 'Yes' would silently become a failure.
+    computed = names_in(factor for factor in factors_of(left) if factor.eval_method.value == "python")
+    table.check_text([name for name in computed.unwrapped if name in answers], covariates=False)
     if missing == "drop":
         table = table.without_incomplete()
     table.check_complete(variables + special, DROP_CURE)
@@ -177,6 +180,7 @@ def _orders_alternatives(levels: Any, response: Coded, grid: Grid) -> bool:
         return not covers_response or grid.is_choice(response)
     if not covers_response and labels & set(grid.within) and grid.is_choice(response):
         raise ValueError(
-            f"To order the alternatives, levels must list exactly {listing(grid.within, 20)}; it has {listing(levels)}."
+            f"To order the alternatives, levels must list exactly {listing(grid.within, 20)}; it has "
+            f"{listing(levels)}."
         )
     return False

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxprobit._data.arrays import as_array, as_flags, as_floats, as_labels, check_aligned, without_repeats
 from jaxprobit._data.fields import Fields, default_names, is_padding, reorder_within
-from jaxprobit._data.levels import Coded, Scale, factorize, recode, seen, settle
+from jaxprobit._data.levels import Coded, Scale, blank_out, factorize, recode, seen, settle
 from jaxprobit._data.limits import check_limit
 from jaxprobit._data.messages import Locate, in_batch, in_dataset, listing
 from jaxprobit._data.text import has_text
@@ -17,6 +17,7 @@ from jaxprobit._data.values import (
     check_values,
     clear_unavailable,
     drop_incomplete,
+    incomplete_rows,
 )
 
 # The axes that each input may have in one dataset.
@@ -69,6 +70,11 @@ def from_arrays(
     locate = in_batch if batched else in_dataset
     fields = clear_unavailable(fields)
     response = response._replace(codes=fields.y)
+    if fields.available is not None and fields.y.ndim == 3:
+        response = blank_out(response, ~fields.available)
+    if missing == "drop":
+        lost = incomplete_rows(fields)
+        response = blank_out(response, lost if fields.y.ndim == 2 else lost[..., None])
     if width is not None and fields.y.ndim == 2:
         fields = _as_choices(fields, response, levels, named=within is not None, locate=locate)
     else:

@@ -105,6 +105,22 @@ def factorize(y: Any) -> Coded:
     return coded._replace(codes=coded.codes.reshape(y.shape))
 
 
+def blank_out(response: Coded, where: np.ndarray) -> Coded:
+    """Make entries missing. A level found only in them goes too, unless it was stated."""
+    if not where.any():
+        return response
+    labels = response.scale.labels
+    codes = np.where(where, np.int32(-1), response.codes)
+
+    def narrowed(scale: Scale, outcome: slice | int) -> Scale:
+        gone = set(seen(response.codes[..., outcome], labels)) - set(seen(codes[..., outcome], labels))
+        return scale if scale.stated else Scale(tuple(label for label in scale.labels if label not in gone))
+
+    own = response.own and tuple(narrowed(scale, j) for j, scale in enumerate(response.own))
+    scale = covering_scale(own) if own else narrowed(response.scale, slice(None))
+    return Coded(recode(codes, labels, scale.labels), scale, own)
+
+
 def settle(response: Coded, levels: Any, outcomes: Sequence[Hashable] | None, locate: Locate) -> Coded:
     """Apply the ``levels`` option to codes of shape (D, n[, p]), or vet the levels that were found."""
     _check_finite(response, locate)
@@ -157,8 +173,8 @@ def _declared(levels: Any, codes: np.ndarray, found: Scale, subject: str, locate
         near = plain(strays[0]) in map(plain, labels)
         cause = "It differs from a level only in case, spaces or type. " if near else ""
         raise ValueError(
-            f"{subject} has values that are not in levels=[{listing(labels)}]: {listing(strays)}, the first in "
-            f"{place}. {cause}Correct the values, or add them to levels."
+            f"{subject} has values that are not in levels=[{listing(labels)}]: {listing(strays)}, the first "
+            f"in {place}. {cause}Correct the values, or add them to levels."
         )
     return Scale(labels, True)
 

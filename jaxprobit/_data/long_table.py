@@ -36,8 +36,8 @@ class Grid(NamedTuple):
         shared[self.unit] = weights
         if (varies := shared[self.unit] != weights).any():
             raise ValueError(
-                f"The weights {name!r} vary within unit {self.units[self.unit[varies.argmax()]]!r}. A weight counts "
-                "whole units, so repeat the same value on each of a unit's rows."
+                f"The weights {name!r} vary within unit {self.units[self.unit[varies.argmax()]]!r}. A weight "
+                "counts whole units, so repeat the same value on each of a unit's rows."
             )
         return shared[None]
 
@@ -57,7 +57,8 @@ def read_grid(frame: pd.DataFrame, unit: Any, within: Any, locate: Locate) -> Gr
         first = int((cells == cells[second]).argmax())
         raise ValueError(
             f"Unit {units[rows[second]]!r} has duplicate rows for {within} = {labels[positions[second]]!r}: "
-            f"{locate(0, first)} and {locate(0, second)}. Remove one, or make {unit!r} identify units uniquely."
+            f"{locate(0, first)} and {locate(0, second)}. Remove one, or make {unit!r} identify units "
+            "uniquely."
         )
     return Grid(rows, positions, units, labels)
 

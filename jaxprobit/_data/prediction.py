@@ -20,7 +20,7 @@ _CURE = "A prediction needs every covariate: fill it in, or remove the row."
 
 
 def new_rows(batch: Batch, new: Any) -> Batch:
-    """A frame, a design array, a Data or a Batch with the columns and labels of ``batch``, and no response."""
+    """A frame, array, Data or Batch with the columns and labels of ``batch``, and no response."""
     training = batch._fields
     blank = training._replace(weights=None, offset=None, available=None, formula=None, keeps_missing=True)
     if isinstance(new, pd.Series) and all(isinstance(label, str) for label in new.index):
@@ -37,7 +37,8 @@ def new_rows(batch: Batch, new: Any) -> Batch:
         column = getattr(training.formula, "offset", None)
         frame = "" if column is None else f"a frame with the column {column!r}, or "
         raise ValueError(
-            f"The fit has an offset, but the new rows have none. Pass {frame}Data(X, y, offset=...) with any y."
+            f"The fit has an offset, but the new rows have none. Pass {frame}Data(X, y, offset=...) with any "
+            "y."
         )
     rows = rows._replace(y=np.full((1, rows.X.shape[1], *training.y.shape[2:]), -1, dtype=np.int32))
     if rows.datasets not in (1, len(batch)):
@@ -104,7 +105,8 @@ def _from_data(blank: Fields, new: Fields, formula: Any) -> Fields:
             new = reorder_within(new, blank.within)
         elif new.within != tuple(range(len(blank.within))):
             raise ValueError(
-                f"The new data are laid out on {listing(new.within)}, the fit on {listing(blank.within)}."
+                f"The new data are laid out on {listing(new.within or ())}, the fit on "
+                f"{listing(blank.within)}."
             )
     return blank._replace(X=new.X, weights=new.weights, offset=new.offset, available=new.available)
 
@@ -119,7 +121,8 @@ def _checked(frame: pd.DataFrame, columns: list[Any]) -> Table:
 def _by_name(blank: Fields, frame: pd.DataFrame) -> Fields:
     if blank.X.ndim == 4:
         raise ValueError(
-            f"The fit was given X as an array, so pass an array of shape (rows, {listing(blank.X.shape[2:])})."
+            "The fit was given X as an array, so pass an array of shape (rows, "
+            f"{listing(blank.X.shape[2:])})."
         )
     table = _checked(frame.rename(columns=str), list(blank.names))
     columns = [numeric_column(table.frame[name], f"Column {name!r}") for name in blank.names]

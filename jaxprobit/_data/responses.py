@@ -28,7 +28,7 @@ def binary_response(batch: Batch) -> tuple[Codes, Labels]:
         cure = (
             f"Only {listing(used)} occur: pass levels=[failure, success]."
             if 0 < len(used) <= 2
-            else "Recode it (a code for 'missing' should be NaN, and counts go in weights), or use Ordinal or Multinomial."
+            else "Recode it (missing is NaN; counts go in weights), or use Ordinal or Multinomial."
         )
         raise ValueError(
             f"Binary needs a response with two levels, but it has {len(levels)}: {listing(levels)}. {cure}"
@@ -50,8 +50,9 @@ def choice_response(batch: Batch) -> tuple[Codes, Labels, Bool[np.ndarray, "#dat
     widths = [a.shape[2] for name, a in batch._fields.arrays().items() if a.ndim == 3 + (name == "X")]
     if widths and widths[0] != len(alternatives):
         raise ValueError(
-            f"The data have {widths[0]} alternatives, but the response has {counted(len(alternatives), 'level')}: "
-            f"{listing(alternatives)}. List all in levels=, in the order of X, or code y from 0 to {widths[0] - 1}."
+            f"The data have {widths[0]} alternatives, but the response has "
+            f"{counted(len(alternatives), 'level')}: {listing(alternatives)}. List all in levels=, in the "
+            f"order of X, or code y from 0 to {widths[0] - 1}."
         )
     _check_several(alternatives, "The choice")
     available = batch.available
@@ -78,8 +79,8 @@ def outcome_response(
         y = np.full((*y.shape, len(batch.within)), -1, dtype=np.int32)
     if y.ndim == 2:
         raise ValueError(
-            "Multivariate needs a response of shape (n, p), but this one has one value a row. Pass a column for "
-            "each outcome, write 'y1 + y2 ~ x', or read a long table with unit= and within=."
+            "Multivariate needs a response of shape (n, p), but this one has one value a row. Pass a column "
+            "for each outcome, write 'y1 + y2 ~ x', or read a long table with unit= and within=."
         )
     outcomes = batch.within or tuple(range(y.shape[-1]))
     check_limit("outcomes", len(outcomes))
@@ -110,8 +111,8 @@ def _outcome_scales(batch: Batch, outcomes: Labels, shared: bool) -> tuple[Scale
             f"{outcome!r} has {listing(s.labels)}" for outcome, s in zip(outcomes, own, strict=True)
         )
         raise ValueError(
-            f"Shared cutpoints need the same levels for every outcome, but {found}. Pass one list as levels=, "
-            "or use shared_cutpoints=False."
+            f"Shared cutpoints need the same levels for every outcome, but {found}. Pass one list as "
+            "levels=, or use shared_cutpoints=False."
         )
     return own
 
@@ -124,7 +125,7 @@ def _on_one_scale(own: tuple[Scale, ...]) -> bool:
     if common.stated or not has_text(common.labels):
         return True
     vocabularies = {with_both_binary_levels(scale).labels for scale in own}
-    return any(len(labels) != 2 for labels in vocabularies) or 2 * len(vocabularies) > len(common.labels) + 1
+    return any(len(labels) != 2 for labels in vocabularies) or 2 * len(vocabularies) > len(common.labels)
 
 
 def _locate(batch: Batch, dataset: int, row: int) -> str:
@@ -143,9 +144,9 @@ def _one_outcome(batch: Batch, model: str) -> Codes:
     )
     if by_alternative or fields.y.shape[2:] not in ((), (1,)):
         raise ValueError(
-            f"{model} needs X of shape (n, k) and one response a row, but the data have an axis of alternatives or "
-            f"outcomes (X is {fields.X.shape[1:]}, y is {fields.y.shape[1:]}). Use Multinomial or Multivariate, "
-            "or, for many datasets, a Batch."
+            f"{model} needs X of shape (n, k) and one response a row, but the data have an axis of "
+            f"alternatives or outcomes (X is {fields.X.shape[1:]}, y is {fields.y.shape[1:]}). Use "
+            "Multinomial or Multivariate, or, for many datasets, a Batch."
         )
     if fields.y.ndim == 2:
         return fields.y
@@ -166,8 +167,8 @@ def _check_ordered(scale: Scale, subject: str) -> None:
     _check_several(scale.labels, subject)
     if len(scale.labels) > 2 and not scale.stated and has_text(scale.labels):
         raise ValueError(
-            f"{subject} has the text levels {listing(scale.labels)}, whose order is unknown. Pass levels=[...] from "
-            "lowest to highest, or make it an ordered categorical."
+            f"{subject} has the text levels {listing(scale.labels)}, whose order is unknown. Pass "
+            "levels=[...] from lowest to highest, or make it an ordered categorical."
         )
 
 
@@ -181,15 +182,15 @@ def _marked(batch: Batch, available: np.ndarray) -> Codes:
     checked = (answered | (not batch._fields.keeps_missing)) & ~is_padding(batch._fields)
     if (blank := ((y < 0) & available).any(axis=-1) & checked).any():
         raise ValueError(
-            f"The response is missing for an alternative in {_locate(batch, *first_true(blank))}. Mark each one as "
-            "chosen or not, or remove the alternatives that the unit lacks."
+            f"The response is missing for an alternative in {_locate(batch, *first_true(blank))}. Mark each "
+            "one as chosen or not, or remove the alternatives that the unit lacks."
         )
-    marks = ((y == 1) & available).sum(axis=-1)
+    marks, checked = np.broadcast_arrays(((y == 1) & available).sum(axis=-1), checked)
     if (wrong := (marks != 1) & checked).any():
         at = first_true(wrong)
         raise ValueError(
             f"Each unit must choose exactly one available alternative, but {_locate(batch, *at)} has "
-            f"{np.broadcast_to(marks, wrong.shape)[at]} marked {batch.levels[1]!r} ({counted(int(wrong.sum()), 'such unit')} "
+            f"{marks[at]} marked {batch.levels[1]!r} ({counted(int(wrong.sum()), 'such unit')} "
             "in all). Correct or remove them; for several outcomes a unit, use Multivariate."
         )
     return np.where(answered, (y == 1).argmax(axis=-1), -1).astype(np.int32)
@@ -199,8 +200,9 @@ def _check_marks(scale: Scale, alternatives: int) -> None:
     labels = scale.labels
     if len(labels) != 2:
         raise ValueError(
-            f"The response must mark the chosen alternative with 0/1, False/True or 'no'/'yes', but has "
-            f"{listing(labels)}. For counts, give each choice a row or unit of its own, with its count in weights."
+            "The response must mark the chosen alternative with 0/1, False/True or 'no'/'yes', but has "
+            f"{listing(labels)}. For counts, give each choice a row or unit of its own, with its count in "
+            "weights."
         )
     # Between two alternatives, reading the marks the wrong way round would pass every other check.
     if (

@@ -40,8 +40,8 @@ class StackedFormula:
         states = [(part.spec.transform_state, _categories(part.spec)) for part in self.parts]
         if not all(_same(state, states[0]) for state in states):
             raise ValueError(
-                "The datasets of this batch learned different transforms or factor levels, so one frame can't be "
-                "coded for them all. Transform the columns before stacking, or pass a design array."
+                "The datasets of this batch learned different transforms or factor levels, so one frame "
+                "can't be coded for them all. Transform the columns before stacking, or pass a design array."
             )
         return self.parts[0].spec
 
@@ -98,8 +98,9 @@ def _conform(part: Fields, first: Fields, i: int) -> Fields:
     """Dataset i with its columns and outcomes in the first dataset's order."""
     if set(part.names) != set(first.names):
         raise ValueError(
-            f"Dataset {i} and dataset 0 differ in the columns {listing(sorted(set(part.names) ^ set(first.names)))}. "
-            "Give all the same columns; make a factor a categorical with every level declared."
+            f"Dataset {i} and dataset 0 differ in the columns "
+            f"{listing(sorted(set(part.names) ^ set(first.names)))}. Give all the same columns; make a "
+            "factor a categorical with every level declared."
         )
     if (part.X.shape[2:], part.y.shape[2:]) != (first.X.shape[2:], first.y.shape[2:]):
         raise ValueError(

@@ -47,16 +47,18 @@ class Table(NamedTuple):
             column = self.frame[name]
             if (blank := column.isna().to_numpy()).any():
                 row = int(blank.argmax())
-                empty = self.frame.shape[1] > 1 and self.frame.iloc[row].isna().all()
-                cause = (
-                    "The whole row is empty, as a trailing or blank line in a file would be. "
-                    if empty
-                    else ""
-                )
                 raise ValueError(
                     f"Column {name!r} is missing in {self.locate(0, row)} "
-                    f"({counted(int(blank.sum()), 'row')} in all). {cause}{cure}"
+                    f"({counted(int(blank.sum()), 'row')} in all). {self._why_blank(blank)}{cure}"
                 )
+
+    def _why_blank(self, blank: np.ndarray) -> str:
+        row = int(blank.argmax())
+        if len(blank) > 1 and blank.all():
+            return "The whole column is empty. "
+        if self.frame.shape[1] > 1 and self.frame.iloc[row].isna().all():
+            return "The whole row is empty, as a trailing or blank line in a file would be. "
+        return "It is the last row: is that a total or a note? " if 0 < row == len(blank) - 1 else ""
 
     def check_finite(self, columns: Sequence[Any]) -> None:
         for name in columns:
@@ -65,12 +67,12 @@ class Table(NamedTuple):
                 place = self.locate(0, int(infinite.argmax()))
                 raise ValueError(f"Column {name!r} is infinite in {place}. Correct that value.")
 
-    def check_text(self, columns: Sequence[Any]) -> None:
+    def check_text(self, columns: Sequence[Any], *, covariates: bool) -> None:
         for name in columns:
             if self.frame[name].dtype == object:
                 labels = self.frame[name].dropna().unique().tolist()
                 term = name if str(name).isidentifier() else f"`{name}`"
-                insist = f"To use the values as a factor as they are, write C({term})."
+                insist = f"To use the values as a factor as they are, write C({term})." if covariates else ""
                 check_not_numbers(labels, f"Column {name!r}", insist)
                 check_twins(labels, f"Column {name!r}", insist)
 
@@ -78,7 +80,7 @@ class Table(NamedTuple):
 def resolve(
     names: Names, frame: pd.DataFrame, scope: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Find each name of a formula. A caller's vector with a value for each row joins the frame as a column."""
+    """Find each name of a formula. A caller's vector with a value a row joins the frame as a column."""
     from formulaic.transforms import TRANSFORMS
 
     objects = {name: scope[name] for name in names.called if callable(scope.get(name))}

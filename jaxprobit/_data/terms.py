@@ -89,9 +89,10 @@ def design_matrix(
     if not (finite := np.isfinite(X)).all():
         row, column = first_true(~finite)
         raise ValueError(
-            f"Column {spec.column_names[column]!r} is {'missing (NaN)' if np.isnan(X[row, column]) else 'infinite'} "
-            f"in {locate(0, row)}. The formula made it from finite values, as log(0) would: change the term, "
-            "or remove such rows from the frame."
+            f"Column {spec.column_names[column]!r} is "
+            f"{'missing (NaN)' if np.isnan(X[row, column]) else 'infinite'} in {locate(0, row)}. The formula "
+            "made it from finite values, as log(0) would: change the term, or remove such rows from the "
+            "frame."
         )
     return X, spec
 
@@ -140,6 +141,7 @@ def check_known(labels: pd.Series, known: Any, name: Any, locate: Locate) -> Non
         )
     if known is not None and (new := ~labels.astype(object).isin(list(known)).to_numpy()).any():
         raise ValueError(
-            f"The factor {name!r} has a new level in {locate(0, int(new.argmax()))}: {listing(labels[new].unique())} "
-            f"is not among {listing(known, 12)}. Use one of those levels, or fit again with the new one."
+            f"The factor {name!r} has a new level in {locate(0, int(new.argmax()))}: "
+            f"{listing(labels[new].unique())} is not among {listing(known, 12)}. Use one of those levels, or "
+            "fit again with the new one."
         )

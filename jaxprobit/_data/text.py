@@ -10,14 +10,15 @@ from jaxprobit._data.messages import listing
 _NUMBER = re.compile(
     r"""['"=(]*[-+−–]?[$€£¥]?\s?[-+−–]?[.,]?\d[\d\s.,'’_]*(e[-+−]?\d+)?\s?[%$€£¥]?[-)"']*""", re.IGNORECASE
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad"))
+# Terminal colour codes, control characters, a byte-order mark and zero-width marks.
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\xad\u200b-\u200f\u2060\ufeff]")
 
 
 def plain(label: Hashable) -> str:
     """A label without its case, padding, invisible characters or choice of Unicode form."""
     text = str(label)
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+    if not (text.isascii() and text.isprintable()):
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text))
     return " ".join(text.casefold().split())
 
 
@@ -39,8 +40,9 @@ def check_twins(labels: Sequence[Hashable], subject: str, insist: str = "") -> N
     twins = [label for group in groups.values() if len(group) > 1 for label in group]
     if twins:
         raise ValueError(
-            f"{subject} has values that differ only in case, spaces or encoding: {listing(twins)}. They are "
-            f"probably one label typed in several ways; unify them, as with .str.strip().str.lower(). {insist}".strip()
+            f"{subject} has values that differ only in case, spaces or encoding: {listing(twins)}. "
+            "They are probably one label typed in several ways; unify them, as with "
+            f".str.strip().str.lower(). {insist}".strip()
         )
 
 
@@ -53,15 +55,15 @@ def check_not_numbers(labels: Sequence[Hashable], subject: str, insist: str = ""
         return
     if words:
         fault = (
-            f"mixes numbers with the text {listing(words)}. If that marks a missing value, pass it to read_csv "
-            "as na_values=; if it is a repeated header, a note or a total, remove its row."
+            f"mixes numbers with the text {listing(words)}. If that marks a missing value, pass it to "
+            "read_csv as na_values=; if it is a repeated header, a note or a total, remove its row."
         )
     else:
         odd_first = sorted(labels, key=_reads_as_number)
         fault = (
-            f"holds numbers read as text, such as {listing(odd_first, 4)}. The likely cause is a decimal comma, a "
-            "thousands separator, a symbol or padding: read the file with decimal= or thousands=, or convert "
-            "the column to numbers."
+            f"holds numbers read as text, such as {listing(odd_first, 4)}. The likely cause is a decimal "
+            "comma, a thousands separator, a symbol or padding: read the file with decimal= or thousands=, "
+            "or convert the column to numbers."
         )
     raise ValueError(f"{subject} {fault} {insist}".strip())
 

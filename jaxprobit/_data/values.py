@@ -15,7 +15,7 @@ def check_policy(missing: str) -> None:
 
 
 def clear_unavailable(fields: Fields) -> Fields:
-    """Blank whatever was given for an alternative or outcome that a row lacks."""
+    """Zero the covariates and offset of an alternative or outcome that a row lacks."""
     if fields.available is None:
         return fields
     absent = ~fields.available
@@ -24,20 +24,17 @@ def clear_unavailable(fields: Fields) -> Fields:
         arrays["X"] = _zero(fields.X, absent)
     if fields.offset is not None and fields.offset.ndim == 3:
         arrays["offset"] = _zero(fields.offset, absent)
-    if fields.y.ndim == 3:
-        arrays["y"] = np.where(absent, np.int32(-1), fields.y)
     return fields.with_arrays(arrays)
 
 
 def _zero(array: np.ndarray, where: np.ndarray) -> np.ndarray:
     # A shared array stays shared, so it keeps what any one dataset needs.
     if len(array) == 1:
-        where = where.all(axis=0, keepdims=True)
+        where = np.asarray(where.all(axis=0, keepdims=True))
     return np.where(np.expand_dims(where, tuple(range(where.ndim, array.ndim))), 0.0, array)
 
 
-def drop_incomplete(fields: Fields, locate: Locate) -> Fields:
-    """Remove rows with a missing value; a row that only some datasets lose becomes padding there."""
+def incomplete_rows(fields: Fields) -> np.ndarray:
     blank = fields.y < 0
     if fields.available is not None and fields.y.ndim == 3:
         blank = blank & fields.available
@@ -45,6 +42,12 @@ def drop_incomplete(fields: Fields, locate: Locate) -> Fields:
     for array in (fields.X, fields.weights, fields.offset):
         if array is not None:
             lost = lost | any_in_row(np.isnan(array))
+    return lost
+
+
+def drop_incomplete(fields: Fields, locate: Locate) -> Fields:
+    """Remove incomplete rows, whose responses are already blank. If others keep one, it becomes padding."""
+    lost = incomplete_rows(fields)
     if not lost.any():
         return fields
     if (emptied := lost.all(axis=1)).any():
@@ -53,14 +56,13 @@ def drop_incomplete(fields: Fields, locate: Locate) -> Fields:
         )
     arrays = {
         "X": _zero(fields.X, lost),
-        "y": np.where(lost if fields.y.ndim == 2 else lost[..., None], np.int32(-1), fields.y),
         "weights": np.where(lost, 0.0, 1.0 if fields.weights is None else fields.weights),
         "offset": None if fields.offset is None else _zero(fields.offset, lost),
     }
     padded = fields.with_arrays(arrays)
     check_values(padded, locate)  # while rows still have the caller's numbering
     warn_dropped(int(lost.sum()), lost.size)
-    everywhere = lost.all(axis=0)
+    everywhere = np.asarray(lost.all(axis=0))
     return take_rows(fields if (lost == everywhere).all() else padded, ~everywhere)
 
 
@@ -87,7 +89,8 @@ def check_weights(weights: np.ndarray, locate: Locate) -> None:
     if (negative := weights < 0).any():
         at = first_true(negative)
         raise ValueError(
-            f"The weight is negative ({weights[at]:g}) in {locate(*at)}. Weights are frequencies: use 0 or more."
+            f"The weight is negative ({weights[at]:g}) in {locate(*at)}. Weights are frequencies: use 0 or "
+            "more."
         )
     if (empty := ~weights.any(axis=1)).any():
         place = locate(int(empty.argmax()), 0)

@@ -96,15 +96,16 @@ def _blocks(array: np.ndarray) -> Iterator[np.ndarray]:
 def _settle(C: np.ndarray, block: np.ndarray, found: Separation) -> None:
     C = _equilibrate(C)
     rows, basis = _whiten(C)
-    real = C.any(axis=2)
+    real = _lengths(C) > 0
     usable = rows.noise.max(axis=1) < _MOST_NOISE
     overlaps, complete, directions = _newton(rows, real, usable & (real.sum(axis=1) <= _NEWTON_ROWS))
     found.decided[block[overlaps]] = True
-    for i in np.flatnonzero(usable & ~overlaps):
+    for i in np.flatnonzero(usable & ~overlaps).tolist():
         own, at = rows.take(i).take(real[i]), block[i]
         try:
             if complete[i]:
-                answer = True, True, _signs(own, _parameter_rows(basis[i]), directions[i])
+                sign = _signs(own, _parameter_rows(basis[i]), directions[i])
+                answer = np.ones(len(own.unit), dtype=bool), np.ones(len(sign), dtype=bool), sign
             else:
                 answer = _examine(C[i, real[i]], own, basis[i])
         except (_Undecided, np.linalg.LinAlgError):
@@ -131,7 +132,7 @@ def _unit_columns(X: np.ndarray) -> np.ndarray:
 
 
 def _equilibrate(C: np.ndarray) -> np.ndarray:
-    """Rescale columns by their typical size, which one outlier can't move, and then rows, by powers of two."""
+    """Rescale by powers of two: columns by a typical size, which one outlier can't move, then rows."""
     exponents = np.frexp(C)[1].sum(axis=-2, keepdims=True) // np.maximum(
         (C != 0).sum(axis=-2, keepdims=True), 1
     )
@@ -149,7 +150,7 @@ def _spectrum(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _in_null_space(values: np.ndarray, vectors: np.ndarray, error: np.ndarray | float) -> np.ndarray:
-    """The coordinates in which the null space is larger than a perturbation of size ``error`` could make it."""
+    """The coordinates in which the null space is larger than a perturbation of ``error`` explains."""
     null = values <= error
     leak = np.where(null, 0.0, _divide(np.asarray(error), values))
     return _lengths(vectors.mT * null[..., None, :]) > np.minimum(
@@ -204,7 +205,7 @@ def _certified(C: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
 
 
 def _newton(rows: _Rows, real: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Logistic Newton steps: who is proved to overlap, who to separate completely, and along what direction."""
+    """Logistic Newton steps: which datasets overlap, which separate completely, and in what direction."""
     overlaps, complete = np.zeros((2, len(real)), dtype=bool)
     directions = np.zeros((len(real), rows.unit.shape[2]))
     active = np.flatnonzero(wanted)
@@ -249,7 +250,7 @@ def _examine(C: np.ndarray, rows: _Rows, basis: np.ndarray) -> tuple[np.ndarray,
 
 
 def _project(rows: _Rows, tied: _Rows) -> tuple[_Rows, np.ndarray]:
-    """The rows as seen by directions that keep ``tied`` at zero, and which of them those directions can move."""
+    """The rows as seen by directions that keep ``tied`` at zero, and which of them can still move."""
     values, vectors = _spectrum(tied.in_noise_units())
     spanned = values > 1
     remainder = rows.unit @ vectors[~spanned].T

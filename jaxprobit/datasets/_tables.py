@@ -56,7 +56,7 @@ def travel() -> pd.DataFrame:
 def three_modes() -> pd.DataFrame:
     """Simulated choices (``chosen``) of 50 people (``person``) among three values of ``mode``, in long form.
 
-    The design is Daganzo's: the coefficient of ``time`` is -0.23, and the first two modes have correlation 0.48.
+    In Daganzo's design: ``time`` has the coefficient -0.23, and the first two modes have correlation 0.48.
     """
     return _read("three_modes")
 
