@@ -15,6 +15,7 @@ import numpy as np
 from jaxprobit._analysis.quantities import Fit, Quantity
 from jaxprobit._data import Batch, new_rows
 from jaxprobit._data.frames import as_frame
+from jaxprobit._models.base import weights_of
 from jaxprobit._models.layout import Parameters
 
 _OUTCOME = "<outcome>"
@@ -63,7 +64,7 @@ class Covariates(ABC):
     def mean_probability(self, rows: Batch) -> Quantity:
         """The probabilities in ``rows``, averaged with the frequency weights."""
         axes = self.problem.probability_axes
-        shares = np.ones((1, rows.X.shape[1])) if self.rows.weights is None else self.rows.weights
+        shares = weights_of(self.rows)
         if "outcome" in axes and rows.available is not None:
             shares = shares[..., None] * rows.available
         shares = shares / shares.sum(axis=1, keepdims=True)
@@ -86,8 +87,11 @@ class _Variables(Covariates):
             if not hasattr(at, "columns"):
                 raise ValueError("at must be a dict from variables to values, or a frame of rows.")
             self.frame = as_frame(at)
+        rows = new_rows(self.problem.data, self.frame)
         weights = None if own_rows else self.problem.data.weights
-        self.rows = new_rows(self.problem.data, self.frame)._replace(weights=weights)
+        if weights is not None:
+            weights = weights[:, : rows.X.shape[1]]  # The frame lacks the rows that pad a stacked batch.
+        self.rows = rows._replace(weights=weights)
         self.template = self.problem.data
         if self.formula.within in self.names:  # Keep a copy that still says which outcome a row is.
             self.frame = self._assign(_OUTCOME, self.frame[self.formula.within])

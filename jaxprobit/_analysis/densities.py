@@ -22,6 +22,7 @@ from jaxprobit._analysis.quantities import (
 )
 from jaxprobit._data import new_rows
 from jaxprobit._models.layout import Parameters
+from jaxprobit._models.priors import NormalPrior
 from jaxprobit._results import Posterior
 from jaxprobit._results.evaluation import count, evaluate, take
 
@@ -120,14 +121,13 @@ def _default_grid(post: Posterior, weights: np.ndarray, offsets: np.ndarray, lin
 
 def _marginal(post: Posterior, weights: Vector, offset: float, grid: np.ndarray, link: Any) -> np.ndarray:
     params = plain_parameters(post)
-    beta = params["beta"][:, 0]
-    values = beta @ weights
+    values = params["beta"][:, 0] @ weights
     if np.ptp(values) == 0:
         raise ValueError("The draws never move, so they give no density. Run the sampler for longer.")
-    direction = (values - values.mean()) @ (beta - beta.mean(axis=0)) / (len(values) * values.var())
+    direction = _direction(post._problem, params, values)
     lines = np.clip(_ROW_BUDGET // post._problem.y[0].size, _FEWEST_LINES, _MOST_LINES)
-    starts = take(params, np.unique(np.linspace(0, len(values) - 1, lines).astype(int)))
-    starts["beta"] = starts["beta"] - (starts["beta"] @ weights)[..., None] * direction
+    chosen = np.unique(np.linspace(0, len(values) - 1, lines).astype(int))
+    starts = _moved(take(params, chosen), direction, -values[chosen])
 
     fine = _nodes(values, _FINE_NODES)
     conditionals = _conditionals(post, starts, direction, _nodes(values, _NODES), fine)
@@ -150,14 +150,30 @@ def _nodes(values: np.ndarray, size: int) -> np.ndarray:
     return centre + sd * np.sinh(np.linspace(-1, 1, size) * np.arcsinh(reach / sd))
 
 
-def _along(starts: Parameters, direction: Vector, nodes: np.ndarray) -> Parameters:
-    params = {name: np.repeat(values, len(nodes), axis=0) for name, values in starts.items()}
-    params["beta"] += np.tile(nodes, count(starts))[:, None, None] * direction
-    return params
+def _direction(problem: Any, params: Parameters, values: np.ndarray) -> Parameters:
+    """The slopes of the coefficients and cutpoints on the quantity of interest."""
+    scores = (values - values.mean()) / (len(values) * values.var())
+    linear = {name: params[name][:, 0] for name in ("beta", "cutpoints") if name in params}
+    slopes = {name: scores @ (draws - draws.mean(axis=0)) for name, draws in linear.items()}
+    if "cutpoints" in slopes:  # An outcome's cutpoints move as one, and so stay in order.
+        runs = np.split(slopes["cutpoints"], np.cumsum(problem.cutpoints.sizes)[:-1])
+        slopes["cutpoints"] = np.repeat([run.mean() for run in runs], problem.cutpoints.sizes)
+    return slopes
+
+
+def _moved(params: Parameters, direction: Parameters, distances: np.ndarray) -> Parameters:
+    return params | {
+        name: params[name] + distances[:, None, None] * slope for name, slope in direction.items()
+    }
+
+
+def _along(starts: Parameters, direction: Parameters, nodes: np.ndarray) -> Parameters:
+    repeated = {name: np.repeat(values, len(nodes), axis=0) for name, values in starts.items()}
+    return _moved(repeated, direction, np.tile(nodes, count(starts)))
 
 
 def _conditionals(
-    post: Posterior, starts: Parameters, direction: Vector, nodes: np.ndarray, fine: np.ndarray
+    post: Posterior, starts: Parameters, direction: Parameters, nodes: np.ndarray, fine: np.ndarray
 ) -> Lines:
     """The normalised log density on each line, at the ``fine`` points."""
     from scipy.interpolate import PchipInterpolator
@@ -165,19 +181,21 @@ def _conditionals(
     likelihood = total_log_likelihood(post, _along(starts, direction, nodes)).reshape(-1, len(nodes))
     likelihood = np.fmax(likelihood - np.nanmax(likelihood, axis=1, keepdims=True), -1e12)
     # A spline would overshoot at the sharp edge that separated data put on the likelihood.
-    logs = PchipInterpolator(nodes, likelihood, axis=1)(fine)
+    with np.errstate(over="ignore"):
+        logs = PchipInterpolator(nodes, likelihood, axis=1)(fine)
+    prior = post._problem.linear_prior()
     logs += evaluate(
-        lambda block: _log_prior(post._problem, _along(block, direction, fine)).reshape(-1, len(fine)),
+        lambda block: _log_prior(prior, _along(block, direction, fine)).reshape(-1, len(fine)),
         starts,
-        len(fine) * len(direction),
+        len(fine) * prior.root[0, :, 0].size,
         "The prior",
     )
     logs -= logs.max(axis=1, keepdims=True)
     return logs - np.log(np.trapezoid(np.exp(logs), fine))[:, None]
 
 
-def _log_prior(problem: Any, params: Parameters) -> Float[np.ndarray, " sample"]:
-    """As a function of the coefficients, up to a constant, with any grid of variances summed out."""
-    prior = problem.normal_prior()
-    whitened = (params["beta"][:, 0] - prior.mean[0]) @ prior.root[0].mT
+def _log_prior(prior: NormalPrior, params: Parameters) -> Float[np.ndarray, " sample"]:
+    """Of the coefficients and cutpoints, up to a constant, with any grid of variances summed out."""
+    linear = np.concatenate([params[name][:, 0] for name in ("beta", "cutpoints") if name in params], axis=1)
+    whitened = (linear - prior.mean[0]) @ prior.root[0].mT
     return np.logaddexp.reduce(prior.log_constant[0][:, None] - (whitened**2).sum(axis=-1) / 2)

@@ -15,7 +15,9 @@ from jaxprobit._analysis.quantities import (
     plain_parameters,
     working_size,
 )
+from jaxprobit._models.base import df_of
 from jaxprobit._models.layout import Parameters
+from jaxprobit._models.ordered import limits
 from jaxprobit._results import Posterior
 from jaxprobit._results.evaluation import count, pieces, reserve
 
@@ -84,12 +86,8 @@ def _latent(post: Posterior, params: Parameters) -> PerRow:
     generator = np.random.default_rng([post.seed, 2])
     for part, block in pieces(params, y.size):
         predictor = problem.predictor(block, problem.data)
-        cutpoints = block.get("cutpoints", np.zeros((*predictor.shape[:2], 1)))
-        edges = np.pad(cutpoints, ((0, 0), (0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
-        lower, upper = (
-            np.take_along_axis(edges, y.clip(0)[None] + end, axis=2) - predictor for end in (0, 1)
-        )
-        df = block["df"][..., None] if "df" in block else None
+        lower, upper = (limit - predictor for limit in limits(problem, block, y.clip(0)))
+        df = df_of(block, 3)
         latent[part] = _truncated(problem.link, df, lower, upper, 1 - generator.random(predictor.shape))
     latent[:, y < 0] = np.nan
     return latent

@@ -18,7 +18,7 @@ from jaxprobit._analysis.quantities import (
     plain_parameters,
     working_size,
 )
-from jaxprobit._data import Batch, new_rows, outcome_response
+from jaxprobit._data import Batch, new_rows
 from jaxprobit._models.layout import Parameters
 from jaxprobit._results.evaluation import evaluate
 
@@ -65,7 +65,7 @@ def _joint(result: Fit, rows: Batch, joint: Any) -> xr.DataArray:
     problem = result._problem
     if "outcome" not in problem.probability_axes:
         raise ValueError("joint= applies to Multivariate fits, which have several outcomes. Leave it out.")
-    _, outcomes, levels = outcome_response(problem.data, problem.model.shared_cutpoints)
+    outcomes, levels = problem.outcomes, problem.own_levels
     patterns = _every_pattern(levels) if joint is True else _one_pattern(joint, outcomes, levels)
     shape = (len(rows.y), rows.X.shape[1], len(outcomes))
 

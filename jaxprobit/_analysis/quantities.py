@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxprobit._data import Batch
+from jaxprobit._models.base import weights_of
 from jaxprobit._models.layout import Parameters
 from jaxprobit._results import Estimate, Posterior
 from jaxprobit._results.estimate import wald
@@ -25,6 +26,7 @@ Fit = Posterior | Estimate
 Quantity = Callable[[Parameters], Float[np.ndarray, "sample dataset *shape"]]
 
 _DELTA_STEP = 1e-3  # In standard errors.
+_MATRIX_STEP = 1e-5  # Short enough to keep a covariance positive definite.
 
 
 def check_fit(result: Any, caller: str) -> None:
@@ -101,41 +103,52 @@ def _delta_method(estimate: Estimate, quantity: Quantity, cost: int) -> tuple[np
     """The value at the estimate and its standard error, from central differences."""
     centre = plain_parameters(estimate)
     covariance = np.where(estimate._usable[:, None, None], estimate._covariance, 0)
-    steps = _DELTA_STEP * np.sqrt(np.einsum("dii->id", covariance))
-    steps = np.where(steps > 0, steps, 1e-8)
+    sds = np.sqrt(np.einsum("dii->id", covariance))
     gradient = []
-    for index, step in enumerate(steps):
-        ends = evaluate(quantity, _nudged(estimate, centre, index, step), cost, "The delta method")
-        gradient.append((ends[1] - ends[0]).reshape(len(step), -1) / (2 * step[:, None]))
+    for sd, (tangent, longest) in zip(sds, _tangents(estimate, centre), strict=True):
+        step = np.where(sd > 0, np.minimum(_DELTA_STEP * sd, longest), 1e-8)
+        ends = {name: np.repeat(values, 2, axis=0) for name, values in centre.items()}
+        for name, direction in tangent.items():
+            ends[name] += np.multiply.outer([-1, 1], (direction.T * step).T)
+        down, up = evaluate(quantity, ends, cost, "The delta method")
+        gradient.append((up - down).reshape(len(step), -1) / (2 * step[:, None]))
     jacobian = np.stack(gradient, axis=-1)
     value = quantity(centre)[0]
     return value, np.sqrt(((jacobian @ covariance) * jacobian).sum(axis=-1).clip(0)).reshape(value.shape)
 
 
-def _nudged(estimate: Estimate, centre: Parameters, index: int, step: np.ndarray) -> Parameters:
-    """The estimate with one free parameter moved down and up, taking along the entries tied to it."""
-    entry = estimate._layout.free[index]
-    values = centre[entry.name][0]
-    moves = np.zeros(values.shape, bool)
-    if values.ndim < 3:
-        moves.reshape(len(moves), -1)[:, entry.index or 0] = True
-    else:  # A symmetric matrix, in which a pattern may repeat the entry.
-        row, column = entry.index
-        errors = np.where(estimate._usable[:, None, None], estimate._errors[entry.name], 0)
-        moves = (values == values[:, row, column, None, None]) & (errors > 0)
-        for other in estimate._layout.free:
-            if other.name == entry.name:
-                row, column = other.index
-                moves[:, row, column] = moves[:, column, row] = other == entry
-    shift = (moves.T * step).T
-    ends = {name: np.repeat(value, 2, axis=0) for name, value in centre.items()}
-    return ends | {entry.name: np.stack([values - shift, values + shift])}
+def _tangents(estimate: Estimate, centre: Parameters) -> Iterator[tuple[Parameters, float]]:
+    """For each free parameter, how the arrays move with it, and the longest step that is safe."""
+    structure = estimate._problem.structure
+    in_matrix = [] if structure is None or not structure.count else structure.layout.labels
+    matrix_tangents = _matrix_tangents(structure, centre) if in_matrix else {}
+    for entry in estimate._layout.free:
+        if entry.label in in_matrix:
+            index = in_matrix.index(entry.label)
+            yield {name: values[:, index] for name, values in matrix_tangents.items()}, _MATRIX_STEP
+        else:
+            direction = np.zeros(centre[entry.name].shape[1:])
+            direction[(slice(None), *entry.index)] = 1
+            yield {entry.name: direction}, np.inf
+
+
+def _matrix_tangents(structure: Any, centre: Parameters) -> Parameters:
+    """A free entry takes along those that symmetry, a pattern or a normalisation ties to it."""
+    datasets = range(centre["beta"].shape[1])
+    vectors = np.stack(
+        [structure.locate({name: values[0, i] for name, values in centre.items()}) for i in datasets]
+    )
+    steps = _MATRIX_STEP * np.eye(structure.count)
+    up, down = (structure.parameters(vectors[:, None] + sign * steps) for sign in (1, -1))
+    changes = {name: up[name] - down[name] for name in up}
+    inverse = np.linalg.pinv(structure.layout.flatten(changes))
+    return {name: np.einsum("dfv,dv...->df...", inverse, change) for name, change in changes.items()}
 
 
 def total_log_likelihood(post: Posterior, params: Parameters) -> Float[np.ndarray, " sample"]:
     """The log-likelihood of a single dataset at any parameter values."""
     problem = post._problem
-    counts = np.ones(problem.y.shape[1]) if problem.data.weights is None else problem.data.weights[0]
+    counts = weights_of(problem.data)[0]
     counted = counts > 0
 
     def total(block: Parameters) -> np.ndarray:

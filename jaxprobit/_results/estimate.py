@@ -95,7 +95,7 @@ class Estimate(Result):
         """One dataset of a batch."""
         part = slice(index, index + 1)
         return Estimate(
-            self._problem_of(index),
+            self._problem.select(part),
             {name: values[part] for name, values in self._values.items()},
             covariance=self._covariance[part],
             log_likelihood=self._log_likelihood[part],

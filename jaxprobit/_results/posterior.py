@@ -183,9 +183,9 @@ class Posterior(Result):
         """One dataset of a batch, or some of its draws, as a posterior to compute with (not to extend)."""
         part = (slice(None), draws, slice(index, index + 1))
         return Posterior(
-            self._problem_of(index),
+            self._problem.select(part[2]),
             {name: values[part] for name, values in self._draws.items()},
-            status=self._status[index : index + 1],
+            status=self._status[part[2]],
             statistics={},
             log_weights=None if self._log_weights is None else self._log_weights[part],
             single=True,

@@ -10,8 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxprobit._data import as_batch
-
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
@@ -64,10 +62,19 @@ class Result(ABC):
         return tuple(self._problem.levels)
 
     @property
-    def success(self) -> Hashable | None:
-        """The level whose probability is modelled, or None unless the response is binary."""
-        if "level" in self._problem.probability_axes:
+    def success(self) -> Any:
+        """The level whose probability is modelled, or None unless the response is binary.
+
+        Outcomes that name their levels differently give a dict from each outcome to its success.
+        """
+        axes = self._problem.probability_axes
+        if "level" in axes:
             return None
+        if "outcome" in axes and len(set(self._problem.own_levels)) > 1:
+            return {
+                outcome: own[1]
+                for outcome, own in zip(axes["outcome"], self._problem.own_levels, strict=True)
+            }
         return self.levels[1]
 
     @abstractmethod
@@ -89,11 +96,6 @@ class Result(ABC):
     @property
     def _layout(self) -> Layout:
         return self._problem.layout
-
-    def _problem_of(self, dataset: int) -> Any:
-        if len(self._status) == 1:
-            return self._problem
-        return self.model._bind(as_batch(self._problem.data[dataset]))
 
     def _each(self, values: Any) -> Any:
         return values[0] if self._single else values
@@ -142,6 +144,8 @@ class Result(ABC):
         lines = {"model": repr(self.model)}
         if self.success is None:
             lines["levels"] = ", ".join(str(level) for level in self.levels)
+        elif isinstance(self.success, dict):
+            lines["success"] = str(self.success)
         else:
             lines["success"] = f"{self.success} (against {self.levels[0]})"
         rows = f"{self._problem.data.X.shape[1]:,} rows"

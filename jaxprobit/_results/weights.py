@@ -85,7 +85,8 @@ def quantiles(
 
 
 def resample(weights: Samples) -> Int[np.ndarray, "series sample"]:
-    """Systematic resampling. It keeps the draws in order, so that repeats show up as autocorrelation."""
+    """Stratified resampling. It keeps the draws in order, so that repeats show up as autocorrelation."""
     size = weights.shape[1]
-    targets = (np.arange(size) + 0.5) / size
+    # Golden-ratio offsets need no seed and, unlike a fixed one, can't fall in step with an oscillating chain.
+    targets = (np.arange(size) + (0.5 + np.arange(size) * (np.sqrt(5) - 1) / 2) % 1) / size
     return np.stack([np.searchsorted(row.cumsum(), targets) for row in weights]).clip(max=size - 1)
