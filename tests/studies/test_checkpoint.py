@@ -1,0 +1,238 @@
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxprobit as jp
+from jaxprobit._studies.blocks import Plan
+from jaxprobit._studies.fingerprint import canonical, differences
+from jaxprobit._studies.sources import source_digest
+from tests.studies.examples import (
+    MODEL,
+    TRUTH,
+    X,
+    assert_same,
+    design,
+    dies_on_third_block,
+    least_squares,
+    run,
+)
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The replicates of each block that is computed rather than read."""
+    blocks, original = [], Plan.run
+
+    def recording(plan, block):
+        blocks.append(block.replicates)
+        return original(plan, block)
+
+    monkeypatch.setattr(Plan, "run", recording)
+    return blocks
+
+
+def contents(folder):
+    return {path.name: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.iterdir()}
+
+
+def scaled(factor):
+    def estimator(batch):
+        return {"estimate": factor * least_squares(batch)["estimate"]}
+
+    return estimator
+
+
+def test_resumes_after_kill_9(tmp_path, computed):
+    folder = tmp_path / "study"
+    code = f"from tests.studies.examples import *; run(dies_on_third_block, checkpoint={str(folder)!r})"
+    variables = os.environ | {"BLOCK_LOG": str(tmp_path / "log")}
+    killed = subprocess.run([sys.executable, "-c", code], cwd=HERE.parents[1], env=variables, timeout=120)
+    assert killed.returncode == -signal.SIGKILL
+    resumed = run(dies_on_third_block, checkpoint=folder)
+    assert computed[-3:] == [range(40, 60), range(60, 80), range(80, 100)]
+    assert range(20, 40) not in computed
+    assert_same(resumed, run())
+
+
+def test_more_and_fewer_replicates_equal_unbroken_studies(tmp_path, computed):
+    def depends_on_its_block(batch):
+        return {"estimate": np.random.default_rng(len(batch)).normal(size=(len(batch), 2))}
+
+    expected = {count: run(depends_on_its_block, replicates=count, block_size=40) for count in (100, 150, 80)}
+    computed.clear()
+    for count, unbroken in expected.items():
+        assert_same(run(depends_on_its_block, replicates=count, block_size=40, checkpoint=tmp_path), unbroken)
+    assert computed == [range(40), range(40, 80), range(80, 100), range(80, 120), range(120, 150)]
+
+
+def test_the_folder_supplies_the_seed_and_block_size(tmp_path, computed):
+    first = run(seed=None, checkpoint=tmp_path)
+    second = run(seed=None, block_size=None, checkpoint=tmp_path)
+    assert second.seed == first.seed
+    assert len(computed) == 5
+    assert_same(first, second)
+
+
+@pytest.mark.parametrize("writes", [0, 3])
+def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, writes):
+    def fsync(descriptor):
+        if len(list(tmp_path.glob("[!.]*"))) >= writes:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        with pytest.raises(OSError, match="No space left.*resumes") as caught:
+            run(checkpoint=tmp_path)
+    assert caught.value.errno == errno.ENOSPC
+    saved = contents(tmp_path)
+    assert len(saved) == writes
+    assert_same(run(checkpoint=tmp_path), run())
+    assert saved.items() <= contents(tmp_path).items()
+
+
+@pytest.mark.parametrize("damage", ["empty", "truncated", "flipped", "another block"])
+def test_a_damaged_block_is_computed_again(tmp_path, computed, damage):
+    expected = run(checkpoint=tmp_path)
+    first, second, *_ = sorted(tmp_path.glob("*.npz"))
+    content = bytearray(first.read_bytes())
+    content[content.index(np.float64(0.2).tobytes())] ^= 1
+    damaged = {
+        "empty": b"",
+        "truncated": content[:-50],
+        "flipped": content,
+        "another block": second.read_bytes(),
+    }
+    first.write_bytes(damaged[damage])
+    with pytest.warns(UserWarning, match=f"{first.name} is damaged"):
+        assert_same(run(checkpoint=tmp_path), expected)
+    assert computed[5:] == [range(20)]
+
+
+def test_two_runs_share_a_folder(tmp_path):
+    (tmp_path / ".left-by-a-kill.partial").write_text("half")
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: run(seed=None, checkpoint=tmp_path), range(2))
+    assert_same(first, second)
+    assert_same(first, run(seed=first.seed))
+
+
+RANDOM = jp.Scenario(MODEL, design, TRUTH)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "message"),
+    [
+        ({}, {"seed": 2}, "seed: 1 stored, 2 now"),
+        ({}, {"level": 0.9}, "level"),
+        ({}, {"block_size": 10}, "block_size"),
+        ({}, {"scenario": jp.Scenario(jp.Binary(prior=jp.Normal(0, sd=2)), X, TRUTH)}, "model.prior.sd"),
+        ({}, {"scenario": jp.Scenario(MODEL, X * (1 + 1e-9), TRUTH)}, "X: other values"),
+        ({}, {"scenario": jp.Scenario(MODEL, X, {"beta": [0, 2]})}, "params.beta"),
+        ({}, {"estimator": jp.MLE()}, "estimators"),
+        ({"estimator": scaled(1)}, {"estimator": scaled(1.01)}, "no longer gives"),
+        (
+            {"scenario": RANDOM},
+            {"scenario": jp.Scenario(MODEL, lambda key: design(key)[::-1], TRUTH)},
+            "X: the",
+        ),
+    ],
+)
+def test_a_different_study_is_refused_and_the_folder_untouched(tmp_path, before, after, message):
+    run(replicates=20, checkpoint=tmp_path, **before)
+    saved = contents(tmp_path)
+    with pytest.raises(ValueError, match=f"(?s)different study.*{message}"):
+        run(checkpoint=tmp_path, **after)
+    assert contents(tmp_path) == saved
+
+
+def test_the_same_study_written_differently_resumes(tmp_path):
+    run(scenario=RANDOM, replicates=40, checkpoint=tmp_path)
+    model = jp.Binary(link="probit", prior=jp.Normal(0.0, sd=1.0))
+    rewritten = jp.Scenario(model, lambda key: design(key), {"beta": np.array([0, 1])})
+    assert_same(run(lambda batch: least_squares(batch), rewritten, checkpoint=tmp_path), run(scenario=RANDOM))
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("notes.txt", "mine", "other files"),
+        ("manifest.json", '{"name": "a web app"}', "not the manifest"),
+        ("manifest.json", '{"format": "jaxprobit-st', "damaged"),
+        ("manifest.json", '{"format": "jaxprobit-study", "version": 2}', "Upgrade"),
+    ],
+)
+def test_a_foreign_folder_is_refused(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    saved = contents(tmp_path)
+    with pytest.raises(ValueError, match=message):
+        run(checkpoint=tmp_path)
+    assert contents(tmp_path) == saved
+
+
+def test_a_source_digest_follows_closures_and_helpers(monkeypatch):
+    before = source_digest(scaled(1))
+    assert before == source_digest(scaled(1)) != ""
+    assert before != source_digest(scaled(2))
+    monkeypatch.setitem(globals(), "least_squares", design)
+    assert before != source_digest(scaled(1))
+
+
+def test_a_new_field_at_its_default_changes_no_description():
+    @dataclass
+    class Prior:
+        sd: float = 1
+
+    old = canonical(Prior(2))
+
+    @dataclass
+    class Prior:
+        sd: float = 1
+        df: float = 3
+
+    assert canonical(Prior(2.0)) == old == {"type": "Prior", "sd": 2}
+
+
+def test_a_structured_matrix_is_known_by_its_values():
+    def described(squash, log_prior=None):
+        structure = jp.Structured(lambda t: jnp.eye(2) + squash(t[0]) * (1 - jnp.eye(2)), [0.0], log_prior)
+        return json.loads(json.dumps(canonical(jp.Multivariate(corr=structure))))
+
+    stored = described(jnp.tanh)
+    assert not list(differences(stored, described(lambda t: jnp.sinh(t) / jnp.cosh(t))))
+    assert list(differences(stored, described(jnp.sin))) == ["corr.fn: the function returns other values"]
+    assert "log_prior" in next(differences(stored, described(jnp.tanh, lambda t: -t @ t)))
+
+
+def stored_study(folder):
+    """The study in format-1/. That folder stands for users' old results, so it is never made again."""
+    logit = jp.Binary(link="logit", prior=jp.Normal([0, 1], sd=2))
+    scenarios = {
+        30: jp.Scenario(MODEL, np.arange(60).reshape(30, 2) % 7 / 4, "prior"),
+        ("random", 0.5): RANDOM,
+    }
+    estimators = {"bayes": jp.Bayes(logit, point="median", draws=1000), "mle": jp.MLE(penalty="jeffreys")}
+    return jp.study(scenarios, estimators, replicates=3, seed=None, checkpoint=folder)
+
+
+def test_a_stored_version_1_study_opens(tmp_path, computed):
+    folder = shutil.copytree(HERE / "format-1", tmp_path / "study")
+    saved = contents(folder)
+    table = stored_study(folder).estimates()
+    assert not computed
+    assert contents(folder) == saved
+    assert len(table) == 24
+    last = table[["truth", "estimate", "se", "lower", "upper"]].iloc[-1].tolist()
+    assert last == pytest.approx([1.0, 0.66524, 0.273407, 0.129373, 1.201107], abs=1e-6)
