@@ -1,0 +1,173 @@
+"""Running a simulation study."""
+
+import os
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import closing, suppress
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import jax
+
+from jaxprobit._engine.keys import resolve_seed
+from jaxprobit._engine.progress import progress_bar
+from jaxprobit._results.status import warn
+from jaxprobit._sampling import whole_number
+from jaxprobit._studies.blocks import Block, BlockFits, Estimator, Plan
+from jaxprobit._studies.checkpoint import Checkpoint
+from jaxprobit._studies.estimators import MLE, Bayes
+from jaxprobit._studies.executors import check_executor, run_blocks
+from jaxprobit._studies.fits import concatenate
+from jaxprobit._studies.labels import label_text
+from jaxprobit._studies.result import Study
+from jaxprobit._studies.scenario import Scenario, Simulated
+
+
+def study(
+    scenarios: Mapping[Any, Scenario] | Scenario,
+    estimators: Mapping[Any, Estimator] | Estimator,
+    *,
+    replicates: int,
+    seed: int | None,
+    level: float = 0.95,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    block_size: int | None = None,
+) -> Study:
+    """Simulate datasets from each scenario, and fit every estimator to the same ones.
+
+    Args:
+        scenarios: Scenarios by label (strings, numbers or tuples of them), or one ``Scenario``.
+        estimators: Estimators by label, or one: ``Bayes()``, ``MLE()``, or a function of a ``Batch`` that
+            returns a ``Posterior``, an ``Estimate``, or a dict with ``"estimate"`` (datasets by parameters)
+            and optionally ``"se"``, ``"lower"``, ``"upper"``, ``"status"`` and ``"parameters"``.
+        replicates: The number of datasets in each scenario.
+        seed: An integer; or None to take the checkpoint's, else a fresh one, recorded as ``Study.seed``.
+        level: The nominal coverage of the intervals.
+        checkpoint: A folder in which finished blocks are saved. The same call resumes from it.
+        executor: A Dask ``Client`` or a ``concurrent.futures`` executor. The results don't depend on it.
+        progress: Whether to show a progress bar; by default only long runs do.
+        block_size: The replicates fitted, sent to a worker and saved together. By default up to 1,000,
+            and fewer when the datasets are large.
+    """
+    replicates = whole_number(replicates, "replicates", 1)
+    if block_size is not None:
+        block_size = whole_number(block_size, "block_size", 1)
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    x64 = bool(jax.config.read("jax_enable_x64"))
+    plan = Plan(_scenarios(scenarios), _estimators(estimators), resolve_seed(seed), float(level), {}, x64)
+    check_executor(executor, plan)
+    examples = {label: _example(plan, label) for label in plan.scenarios}
+    _warn_about_models(plan, examples)
+    sizes = {label: block_size or example.block_size() for label, example in examples.items()}
+    plan = replace(plan, block_sizes=sizes)
+
+    store = None
+    if checkpoint is not None:
+        store = Checkpoint(checkpoint, plan, examples, any_seed=seed is None, any_blocks=block_size is None)
+        plan = store.plan
+    result = _collect(plan, replicates, _finish_blocks(plan, replicates, store, executor, progress))
+    _warn_about_failures(result)
+    return result
+
+
+def _scenarios(given: Any) -> dict[Hashable, Scenario]:
+    scenarios = _labelled("scenarios", {"scenario": given} if isinstance(given, Scenario) else given)
+    for label, scenario in scenarios.items():
+        if not isinstance(scenario, Scenario):
+            raise TypeError(f"Scenario {label!r} must be a Scenario(model, X, params); got {scenario!r}.")
+    return scenarios
+
+
+def _estimators(given: Any) -> dict[Hashable, Estimator]:
+    if isinstance(given, Bayes | MLE) or callable(given):
+        given = {getattr(given, "__name__", type(given).__name__.lower()): given}
+    estimators = _labelled("estimators", given)
+    for label, estimator in estimators.items():
+        if isinstance(estimator, type) or not (isinstance(estimator, Bayes | MLE) or callable(estimator)):
+            raise TypeError(
+                f"Estimator {label!r} must be Bayes(...), MLE(...) or a function; got {estimator!r}."
+            )
+    return estimators
+
+
+def _labelled(name: str, given: Any) -> dict[Hashable, Any]:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{name} must be a dict from labels to {name}; got {type(given).__name__}.")
+    if not given:
+        raise ValueError(f"{name} is empty; a study needs at least one.")
+    for label in given:
+        label_text(label)  # refuses a label that no seed can derive from
+    return dict(given)
+
+
+def _example(plan: Plan, label: Hashable) -> Simulated:
+    """A first dataset, so that a mistake in the last scenario shows before the others have run."""
+    try:
+        return plan.simulate(Block(label, range(1)))
+    except ValueError as error:
+        raise ValueError(f"Scenario {label!r}: {error}") from error
+
+
+def _finish_blocks(
+    plan: Plan, replicates: int, store: Checkpoint | None, executor: Any, progress: bool | None
+) -> dict[Block, BlockFits]:
+    finished: dict[Block, BlockFits] = {}
+    with progress_bar(replicates * len(plan.scenarios), progress, "Study") as advance:
+
+        def unfinished() -> Iterator[Block]:
+            # Lazy, so that a block which another run has saved meanwhile is not computed again.
+            for block in plan.blocks(replicates):
+                if store and (fits := store.load(block)):
+                    finished[block] = fits
+                    advance(len(block.replicates))
+                else:
+                    yield block
+
+        with closing(run_blocks(plan, unfinished(), executor)) as results:
+            for block, fits in results:
+                if store:
+                    store.save(block, fits)
+                finished[block] = fits
+                advance(len(block.replicates))
+    return finished
+
+
+def _collect(plan: Plan, replicates: int, finished: dict[Block, BlockFits]) -> Study:
+    parts: dict[tuple[Hashable, Hashable], list] = {}
+    for block in plan.blocks(replicates):
+        fits = finished.pop(block)
+        for estimator in plan.estimators:
+            parts.setdefault((block.scenario, estimator), []).append(fits[estimator])
+    return Study(plan, replicates, {cell: concatenate(parts.pop(cell)) for cell in list(parts)})
+
+
+def _warn_about_models(plan: Plan, examples: Mapping[Hashable, Simulated]) -> None:
+    """What a single fit would say of the model itself, such as that it isn't identified."""
+    cautions: list[str] = []
+    for label, example in examples.items():
+        for estimator in plan.estimators.values():
+            if isinstance(estimator, Bayes | MLE):
+                with suppress(ValueError):  # the first block shows whether only this dataset is at fault
+                    cautions += (estimator.model or plan.scenarios[label].model)._bind(example.batch).cautions
+    if cautions:
+        warn(" ".join(dict.fromkeys(cautions)))
+
+
+def _warn_about_failures(result: Study) -> None:
+    counts: dict[tuple[Hashable, str], int] = {}
+    errors: dict[Hashable, str] = {}
+    for scenario, estimator, status, count, error in result._failures():
+        counts[estimator, status] = counts.get((estimator, status), 0) + count
+        if error:
+            errors.setdefault(estimator, f" {estimator!r} raised in scenario {scenario!r}, {error}")
+    if counts:
+        listed = ", ".join(
+            f"{estimator!r} {count:,} {status}" for (estimator, status), count in counts.items()
+        )
+        warn(
+            f"Some fits were not ok: {listed}. performance() leaves them out and counts them as failed; "
+            f"failures() lists them by scenario.{''.join(errors.values())}",
+        )

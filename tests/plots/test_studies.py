@@ -1,0 +1,73 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxprobit as jp
+from tests.studies.examples import MODEL, SCENARIO, X, least_squares
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxprobit.FitWarning")
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def result():
+    estimators = {
+        "rough": least_squares,
+        "bare": lambda batch: {"estimate": batch.y.mean(axis=1), "parameters": ["beta[x1]"]},
+        "broken": lambda batch: least_squares(batch) | {"status": "failed"},
+    }
+    scenarios = {"fixed": SCENARIO, ("prior", 1): jp.Scenario(MODEL, X, "prior")}
+    return jp.study(scenarios, estimators, replicates=100, seed=0)
+
+
+def test_sampling_distributions_mark_the_truth_or_show_errors(result):
+    figure = jp.plots.sampling_distributions(result, parameters="beta[x1]")
+    figure.canvas.draw()
+    fixed, varying = figure.axes
+    assert (fixed.get_xlabel(), varying.get_xlabel()) == ("beta[x1]", "beta[x1] − truth")
+    assert (fixed.lines[0].get_xdata()[0], varying.lines[0].get_xdata()[0]) == (1, 0)
+    assert [text.get_text() for text in fixed.get_legend().texts][:2] == ["rough", "bare"]
+    assert len(jp.plots.sampling_distributions(result, scenarios=("prior", 1)).axes) == 2
+
+
+def test_performance_draws_the_table(result):
+    figure = jp.plots.performance(result, ["rmse", "coverage"], parameters=["beta[x1]"])
+    figure.canvas.draw()
+    rows = result.performance().query(
+        "estimator == 'rough' and measure == 'rmse' and parameter == 'beta[x1]'"
+    )
+    points, _, (bars,) = figure.axes[0].containers[0]
+    np.testing.assert_allclose(np.float64(points.get_ydata()), rows["value"])
+    np.testing.assert_allclose([np.ptp(bar[:, 1]) for bar in bars.get_segments()], 3.92 * rows["mcse"])
+
+
+def test_a_zip_plot_changes_colour_at_the_coverage(result):
+    figure = jp.plots.coverage(result, scenarios=["fixed"])
+    figure.canvas.draw()
+    rough, bare, broken = figure.axes
+    covers = [start[0] <= 0 <= end[0] for start, end in rough.collections[0].get_segments()]
+    table = result.performance().set_index(["scenario", "estimator", "parameter", "measure"])["value"]
+    assert covers == sorted(covers, reverse=True)
+    assert np.mean(covers) == table["fixed", "rough", "beta[x1]", "coverage"]
+    assert "no intervals" in bare.get_title()
+    assert "100 failed" in broken.get_title()
+
+
+def test_rank_histograms_count_every_dataset():
+    ranks = pd.DataFrame(np.random.default_rng(0).integers(64, size=(200, 5)), columns=list("abcde"))
+    figure = jp.plots.ranks(jp.Calibration(ranks, 63, ["ok"] * 200, 0))
+    figure.canvas.draw()
+    assert [sum(bar.get_height() for bar in axes.containers[0]) for axes in figure.axes] == [200] * 5
+
+
+def test_unknown_names_are_listed(result):
+    with pytest.raises(ValueError, match="choose from.*rmse"):
+        jp.plots.performance(result, "accuracy")
+    with pytest.raises(TypeError, match="Calibration"):
+        jp.plots.ranks(result)
