@@ -1,0 +1,62 @@
+"""Damped Newton ascent on many problems at once, each stopping in its own time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray]
+# Given problem indices and a point for each: values, gradients and negative Hessians.
+Evaluate = Callable[[Int[np.ndarray, " some"], Float[np.ndarray, "some d"]], Derivatives]
+
+
+class Optimum(NamedTuple):
+    position: Float[np.ndarray, "problems d"]
+    value: Float[np.ndarray, " problems"]
+    curvature: Float[np.ndarray, "problems d d"]
+    converged: Bool[np.ndarray, " problems"]
+
+
+def spectrum(curvature: Float[np.ndarray, "*batch d d"]) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues and axes with ``axes' curvature axes`` diagonal, found free of units."""
+    diagonal = np.abs(np.diagonal(curvature, axis1=-1, axis2=-2))
+    floor = 1e-18 * diagonal.max(axis=-1, keepdims=True, initial=0) + 1e-300
+    scale = 1 / np.sqrt(np.maximum(diagonal, floor))
+    values, vectors = np.linalg.eigh(curvature * scale[..., None] * scale[..., None, :])
+    return values, vectors * scale[..., None]
+
+
+def inverse_root(curvature: Float[np.ndarray, "*batch d d"]) -> Float[np.ndarray, "*batch d d"]:
+    """R with R R' a pseudo-inverse. Negative curvature is flipped, so steps always climb."""
+    values, axes = spectrum(curvature)
+    size = np.abs(values)
+    return axes * np.where(size > 1e-11, 1 / np.sqrt(np.maximum(size, 1e-11)), 0)[..., None, :]
+
+
+def maximise(
+    evaluate: Evaluate, start: Float[np.ndarray, "problems d"], *, tolerance: float, iterations: int = 200
+) -> Optimum:
+    """Climb until the Newton decrement, about twice the gain still to be had, is below ``tolerance``."""
+    count, size = start.shape
+    position, step = start.copy(), np.zeros_like(start)
+    value, curvature = np.full(count, -np.inf), np.tile(np.eye(size), (count, 1, 1))
+    converged, active = np.zeros(count, bool), np.arange(count)
+    for _ in range(iterations):
+        trial = position[active] + step[active]
+        height, gradient, bend = evaluate(active, trial)
+        # Near the top, gains are smaller than the rounding of the value itself.
+        slack = 1e-13 * (1 + np.abs(height))
+        better = np.isfinite(height + gradient.sum(axis=1) + bend.sum(axis=(1, 2)))
+        better[better] = height[better] + slack[better] >= value[active[better]]
+        moved = active[better]
+        position[moved], value[moved], curvature[moved] = trial[better], height[better], bend[better]
+        root = inverse_root(bend[better])
+        whitened = gradient[better][:, None, :] @ root
+        step[moved] = (root * whitened).sum(axis=2)
+        step[active[~better]] /= 4
+        converged[moved] = (whitened**2).sum(axis=(1, 2)) < tolerance
+        active = active[~converged[active] & (np.abs(step[active]).max(axis=1, initial=0) > 1e-300)]
+        if not len(active):
+            break
+    return Optimum(position, value, curvature, converged)

@@ -1,0 +1,118 @@
+"""The standard normal distribution, accurate to rounding error far into the tails.
+
+Everything rests on Phi(-a) = exp(-a^2 / 2) * M(a), where M is smooth enough for one polynomial.
+That measured about four times as fast as ``jax.scipy.special.log_ndtr``.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+from scipy import special
+
+from jaxprobit._numerics import polynomial
+from jaxprobit._numerics.precision import as_floats, is_double
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_KNEE = 3.5  # where the map of [0, inf) on to the polynomial's interval bends
+_MEDIAN_RADIUS = math.sqrt(2 * math.log(2))
+Values = Float[Array, "..."]
+
+
+@functools.cache
+def _tail_coefficients(double: bool) -> tuple[float, ...]:
+    def scaled(s: np.ndarray) -> np.ndarray:
+        t = (s + 1) / 2
+        return special.erfcx(_KNEE * (1 / t - 1) / math.sqrt(2)) / (2 * t)
+
+    return polynomial.interpolate(scaled, 24 if double else 10)
+
+
+def scaled_tail(a: Values) -> Values:
+    """Phi(-a) * exp(a^2 / 2), for a >= 0."""
+    t = _KNEE / (_KNEE + a)
+    return t * polynomial.evaluate(_tail_coefficients(is_double(a)), 2 * t - 1)
+
+
+def log_from_tail(negative: Array, scaled: Values, exponent: Values) -> Values:
+    """log F(x) of a symmetric distribution whose smaller tail is ``scaled * exp(exponent)``."""
+    tail = scaled * jnp.exp(exponent)
+    argument = jnp.where(negative, scaled, 1 - tail)
+    # Adding back what 1 - tail rounded away gives log1p's accuracy with a single logarithm.
+    return jnp.log(argument) + jnp.where(negative, exponent, (1 - argument) - tail)
+
+
+def log_pdf(x: Values) -> Values:
+    return -0.5 * x * x - LOG_ROOT_TWO_PI
+
+
+@jax.custom_jvp
+def _hazard(x: Values) -> Values:
+    """phi(x) / Phi(x)."""
+    scaled, kernel = scaled_tail(jnp.abs(x)), jnp.exp(-0.5 * x * x)
+    ratio = jnp.where(x < 0, 1, kernel) / jnp.where(x < 0, scaled, 1 - scaled * kernel)
+    return ratio / math.sqrt(2 * math.pi)
+
+
+@_hazard.defjvp
+def _hazard_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
+    value = _hazard(primals[0])
+    return value, -value * (primals[0] + value) * tangents[0]
+
+
+@jax.custom_jvp
+def _log_cdf(x: Values) -> Values:
+    return log_from_tail(x < 0, scaled_tail(jnp.abs(x)), -0.5 * x * x)
+
+
+@_log_cdf.defjvp
+def _log_cdf_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
+    return _log_cdf(primals[0]), _hazard(primals[0]) * tangents[0]
+
+
+@jax.custom_jvp
+def _cdf(x: Values) -> Values:
+    tail = scaled_tail(jnp.abs(x)) * jnp.exp(-0.5 * x * x)
+    return jnp.where(x < 0, tail, 1 - tail)
+
+
+@_cdf.defjvp
+def _cdf_jvp(primals: tuple[Values], tangents: tuple[Values]) -> tuple[Values, Values]:
+    return _cdf(primals[0]), jnp.exp(log_pdf(primals[0])) * tangents[0]
+
+
+def normal_log_cdf(x: ArrayLike) -> Values:
+    """log Phi(x), with finite derivatives however far out x lies."""
+    return _log_cdf(*as_floats(x))
+
+
+def normal_cdf(x: ArrayLike) -> Values:
+    """Phi(x), with full relative accuracy in the lower tail until the type underflows."""
+    return _cdf(*as_floats(x))
+
+
+@functools.cache
+def _quantile_coefficients() -> tuple[float, ...]:
+    s = np.cos(np.linspace(0, np.pi, 400)[:-1])
+    radius = np.minimum(_MEDIAN_RADIUS * (2 / (s + 1)) ** 2, 1e6)
+    s = 2 * np.sqrt(_MEDIAN_RADIUS / radius) - 1
+    excess = radius + special.ndtri_exp(-(radius**2) / 2)
+    # Weighted so that the error is even relative to the quantile's own rounding.
+    return tuple(np.polynomial.polynomial.polyfit(s, excess, 11, w=1 / radius).tolist())
+
+
+def lower_quantile(log_p: Values) -> Values:
+    """The x <= 0 with log Phi(x) = log_p."""
+    radius = jnp.sqrt(-2 * log_p)
+    x = polynomial.evaluate(_quantile_coefficients(), 2 * math.sqrt(_MEDIAN_RADIUS) * lax.rsqrt(radius) - 1)
+    x = x - radius
+    if is_double(x):
+        # One Newton step doubles the digits. The polynomial for M holds slightly below 0 too.
+        scaled = scaled_tail(-x)
+        x = x - (jnp.log(scaled) - 0.5 * x * x - log_p) * scaled * math.sqrt(2 * math.pi)
+    return x

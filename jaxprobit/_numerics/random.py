@@ -1,0 +1,72 @@
+"""Random draws from JAX keys.
+
+The bits are those of ``jax.random.bits``. On a CPU JAX runs Threefry as a loop that fuses with
+nothing; unrolled here it measured three to four times as fast.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
+
+
+@jax.jit
+def _threefry(key: PRNGKeyArray, counter: UInt32[Array, "..."]) -> Words:
+    words = jax.random.key_data(key)
+    schedule = (words[-2], words[-1], words[-2] ^ words[-1] ^ _KEY_PARITY)
+    left, right = jnp.broadcast_to(schedule[0], counter.shape), counter + schedule[1]
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            left = left + right
+            right = ((right << np.uint32(bits)) | (right >> np.uint32(32 - bits))) ^ left
+        left = left + schedule[group % 3]
+        right = right + schedule[(group + 1) % 3] + np.uint32(group)
+    return left, right
+
+
+def _words(key: PRNGKeyArray, shape: tuple[int, ...]) -> Words:
+    return _threefry(key, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+
+
+def fold_in(key: PRNGKeyArray, index: ArrayLike) -> PRNGKeyArray:
+    """One new key for each index."""
+    words = _threefry(key, jnp.asarray(index).astype(jnp.uint32))
+    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+
+
+def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
+    return fold_in(key, lax.iota(jnp.uint32, count))
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
+    """Uniform draws that are never 0 or 1, with all the resolution that floats have near 0."""
+    left, right = _words(key, shape)
+    if jnp.dtype(dtype) == jnp.float64:
+        value = (left.astype(dtype) + (right.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
+    else:
+        # A signed conversion is one vector instruction on every CPU.
+        value = (((left ^ right) >> np.uint32(1)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+    return jnp.minimum(value, 1 - float(jnp.finfo(dtype).epsneg))
+
+
+def normal_from_uniform(u: Float[Array, "..."]) -> Float[Array, "..."]:
+    edge = 1 - float(jnp.finfo(u.dtype).epsneg)
+    return math.sqrt(2) * lax.erf_inv(jnp.maximum(2 * u - 1, -edge))
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
+    return normal_from_uniform(uniform(key, shape, dtype))
+
+
+def choose(u: Float[Array, ""], log_weights: Float[Array, " options"]) -> Array:
+    """The index that a uniform draw picks from unnormalised log probabilities."""
+    cumulative = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
+    return jnp.sum(cumulative[:-1] < u * cumulative[-1], dtype=jnp.int32)
