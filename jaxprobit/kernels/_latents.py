@@ -1,0 +1,128 @@
+"""Conditionals of the latent data."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxprobit._numerics import random, truncated
+from jaxprobit._numerics.precision import as_floats, full_precision
+from jaxprobit._numerics.truncated import truncated_normal
+
+Latents = Float[Array, "rows p"]
+
+
+def _signed_latents(sign: Array, mean: Array, sd: Array, u: Array) -> Array:
+    size = sign * mean - sd * truncated.quantile_below(sign * mean / sd, u)
+    return sign * jnp.maximum(size, float(jnp.finfo(size.dtype).tiny))
+
+
+def draw_binary_latents(
+    key: PRNGKeyArray, mean: Float[Array, " rows"], y: Int[Array, " rows"], *, sd: ArrayLike = 1.0
+) -> Float[Array, " rows"]:
+    """z ~ N(mean, sd^2), positive where y is 1 and negative where it is 0 (Albert and Chib's (6), (9))."""
+    mean, sd = as_floats(mean, sd)
+    sign = jnp.where(y > 0, 1, -1).astype(mean.dtype)
+    return _signed_latents(sign, mean, sd, random.uniform(key, mean.shape, mean.dtype))
+
+
+@full_precision
+def draw_collapsed_latents(
+    key: PRNGKeyArray,
+    latents: Float[Array, " rows"],
+    y: Int[Array, " rows"],
+    X: Float[Array, "rows k"],
+    root: Float[Array, "k k"],
+    *,
+    prior_shift: ArrayLike = 0.0,
+    offset: ArrayLike = 0.0,
+) -> Float[Array, " rows"]:
+    """Each probit latent in turn, given the others, with the coefficients integrated out.
+
+    This is the update of Holmes and Held (2006); follow it with ``draw_coefficients``, whose
+    ``root`` and ``prior_shift`` it shares.
+    """
+    whitened = X @ root
+    leverage = jnp.sum(whitened**2, axis=1)
+    # The predictive variance of a latent left out of the regression is 1 / (1 - leverage).
+    variance = 1 / jnp.maximum(1 - leverage, float(jnp.finfo(X.dtype).eps))
+    sign = jnp.where(y > 0, 1, -1).astype(X.dtype)
+    offsets = jnp.broadcast_to(jnp.asarray(offset, X.dtype), latents.shape)
+
+    def update(fit: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        x, old, own_offset, own_variance, own_sign, u = row
+        fitted = x @ fit + own_offset
+        mean = fitted - (own_variance - 1) * (old - fitted)
+        new = _signed_latents(own_sign, mean, jnp.sqrt(own_variance), u)
+        return fit + (new - old) * x, new
+
+    fit = ((latents - offsets) @ X + prior_shift) @ root
+    uniforms = random.uniform(key, latents.shape, X.dtype)
+    return lax.scan(update, fit, (whitened, latents, offsets, variance, sign, uniforms))[1]
+
+
+def _sweep_columns(
+    key: PRNGKeyArray,
+    latents: Latents,
+    mean: Latents,
+    precision: Float[Array, "p p"],
+    bounds: Callable[[Latents, Array], tuple[Array, Array]],
+    sd: ArrayLike,
+) -> Latents:
+    def update(j: Array, latents: Latents) -> Latents:
+        centre = latents[:, j] - (latents - mean) @ precision[j] / precision[j, j]
+        spread = sd * lax.rsqrt(precision[j, j])
+        return latents.at[:, j].set(
+            truncated_normal(random.fold_in(key, j), *bounds(latents, j), mean=centre, sd=spread)
+        )
+
+    return lax.fori_loop(0, latents.shape[1], update, latents)
+
+
+@full_precision
+def draw_correlated_latents(
+    key: PRNGKeyArray,
+    latents: Latents,
+    mean: Latents,
+    precision: Float[Array, "p p"],
+    lower: Latents,
+    upper: Latents,
+    *,
+    sd: ArrayLike = 1.0,
+) -> Latents:
+    """One Gibbs pass over the outcomes of z ~ N(mean, sd^2 inv(precision)), between the bounds.
+
+    ``sd`` is a number, or one for each row. Infinite bounds leave a missing outcome free.
+    """
+    lower, upper = jnp.asarray(lower), jnp.asarray(upper)
+    return _sweep_columns(
+        key, latents, mean, jnp.asarray(precision), lambda _, j: (lower[:, j], upper[:, j]), sd
+    )
+
+
+@full_precision
+def draw_utilities(
+    key: PRNGKeyArray,
+    utilities: Latents,
+    mean: Latents,
+    precision: Float[Array, "p p"],
+    chosen: Int[Array, " rows"],
+    *,
+    available: Bool[Array, "rows p+1"] | None = None,
+) -> Latents:
+    """One Gibbs pass over a multinomial probit's utilities, keeping the chosen one the largest.
+
+    Utilities are differences from the base, alternative 0, so column j is alternative j + 1.
+    """
+    alternatives = jnp.arange(utilities.shape[1] + 1)
+    is_chosen = chosen[:, None] == alternatives
+    beaten = ~is_chosen & is_chosen.any(axis=1, keepdims=True) & (True if available is None else available)
+
+    def bounds(current: Latents, j: Array) -> tuple[Array, Array]:
+        full = jnp.pad(current, ((0, 0), (1, 0)))
+        best, runner_up = (jnp.where(mask, full, -jnp.inf).max(axis=1) for mask in (is_chosen, beaten))
+        return jnp.where(is_chosen[:, j + 1], runner_up, -jnp.inf), jnp.where(beaten[:, j + 1], best, jnp.inf)
+
+    return _sweep_columns(key, utilities, mean, jnp.asarray(precision), bounds, 1.0)
