@@ -1,0 +1,44 @@
+"""How a run is cut into blocks.
+
+A block's shape follows from the problem and the kind of device, never from the number of cores or
+datasets: the shape fixes the order of floating-point sums, and so the draws.
+"""
+
+from typing import NamedTuple
+
+from jaxprobit._engine import devices
+from jaxprobit._engine.devices import floor_power_of_two
+from jaxprobit._engine.sampler import Sampler
+
+# A single dataset's chains are cut into this many blocks, for as many cores to share.
+_CPU_BLOCKS = 8
+# With fewer elements than this, an operation's overhead outweighs its work.
+_SMALL_OPERATION = 512
+
+
+class Block(NamedTuple):
+    datasets: int
+    chains: int
+    stride: int  # iterations prepared at once
+
+
+def plan_block(sampler: Sampler, chains: int, single: bool) -> Block:
+    elements = sampler.elements()
+    lanes = floor_power_of_two(devices.block_elements() / elements)
+    if not sampler.looks_ahead and devices.on_cpu():
+        lanes = max(1, min(lanes // 8, 64))  # such a step holds many temporaries at once
+    if not devices.on_cpu():
+        wanted = -(-chains // devices.worker_count()) if single else chains
+    elif single:
+        least = 1 if sampler.looks_ahead else min(_SMALL_OPERATION // elements, chains // 2)
+        wanted = max(-(-chains // _CPU_BLOCKS), least)
+    else:
+        wanted = chains
+    least_stride = min(16, lanes) if sampler.looks_ahead else 1
+    width = min(wanted, lanes // least_stride)
+    width = -(-chains // -(-chains // width))  # as many blocks, with the least padding
+    spare = floor_power_of_two(lanes / width)
+    if not sampler.looks_ahead:
+        return Block(1 if single else spare, width, 1)
+    stride = min(spare, 512 if single else 32)
+    return Block(1 if single else spare // stride, width, stride)

@@ -1,0 +1,205 @@
+"""The loop: sweeps in time, ``vmap`` over chains and datasets, blocks over threads and devices."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, UInt32
+
+from jaxprobit._engine import devices, stacks
+from jaxprobit._engine.blocks import Block
+from jaxprobit._engine.sampler import Sampler
+from jaxprobit._engine.threads import parallel_map, raise_if_cancelled
+from jaxprobit._numerics import random
+
+# Compiled calls stay this short, by the sampler's own estimate, so that Ctrl-C is prompt.
+_CALL_NANOSECONDS = 5e7
+_BUFFER_VALUES = 2**18
+_INIT_INDEX = 2**32 - 1
+MAX_ITERATIONS = 2**31 - 2**20
+
+
+class Schedule(NamedTuple):
+    """Run iterations ``begin`` to ``end``, and keep every ``thin``-th after the first ``skip``."""
+
+    begin: int
+    skip: int
+    draws: int
+    thin: int
+
+    @property
+    def end(self) -> int:
+        return self.begin + self.skip + self.draws * self.thin
+
+
+# Receives (datasets, chains, draws) slices and the positions and statistics there, with those axes.
+Sink = Callable[[slice, slice, slice, Any, dict[str, np.ndarray]], None]
+
+
+def _each_chain(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Map ``function(sampler, *arguments)`` over a block's datasets and chains."""
+
+    def on_dataset(sampler: Sampler, *arguments: Any) -> Any:
+        return jax.vmap(lambda *own: function(sampler, *own))(*arguments)
+
+    def on_block(sampler: Sampler, *arguments: Any) -> Any:
+        if stacks.length(arguments) > 1:
+            return jax.vmap(on_dataset)(sampler, *arguments)
+        # A batch axis of one would turn plain matrix products into slower batched ones.
+        result = on_dataset(*jax.tree.map(lambda leaf: leaf[0], (sampler, *arguments)))
+        return jax.tree.map(lambda leaf: leaf[None], result)
+
+    return on_block
+
+
+def _key(words: UInt32[Array, "2"], index: Any) -> Array:
+    return random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
+
+
+def begin_block(sampler: Sampler, keys: UInt32[Array, "datasets chains 2"], starts: Any) -> Any:
+    def init(own: Sampler, words: Array, start: Any) -> Any:
+        return own.init(_key(words, np.uint32(_INIT_INDEX)), start)
+
+    return _each_chain(init)(sampler, keys, starts)
+
+
+def advance_block(
+    stride: int, sampler: Sampler, keys: UInt32[Array, "datasets chains 2"], states: Any, bounds: Array
+) -> tuple[Any, Any, Array]:
+    """Run from iteration ``bounds[0]`` until ``bounds[1]`` or a full buffer; say where it stopped.
+
+    The records start at the stride that holds the first iteration.
+
+    The loops are scans with bounds given at run time: one compilation serves any number of draws,
+    and an iteration has the same place in its stride wherever a run was paused.
+    """
+    record = jax.eval_shape(_each_chain(lambda own, state: own.position(state)), sampler, states)
+    capacity = _capacity(record, stride)
+    begin = bounds[0]
+    origin = begin // stride * stride
+    end = jnp.minimum(bounds[1], origin + capacity)
+
+    def prepare(first: Array) -> Any:
+        indices = first + jnp.arange(stride, dtype=jnp.int32)
+        return _each_chain(lambda own, words: jax.vmap(own.prepare)(_key(words, indices)))(sampler, keys)
+
+    def step(own: Sampler, prepared: Any, state: Any) -> tuple[Any, Any]:
+        state, statistics = own.step(prepared, state)
+        return state, (own.position(state), statistics)
+
+    def one_stride(number: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        first = number * stride
+        prepared = prepare(first)
+
+        def one_iteration(iteration: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            now = jax.tree.map(lambda leaf: _row(leaf, iteration - first), prepared)
+            states, record = _each_chain(step)(sampler, now, carry[0])
+            return states, jax.tree.map(
+                lambda all_, new: _store(all_, new, iteration - origin), carry[1], record
+            )
+
+        if stride == 1:
+            return one_iteration(first, carry)
+        return lax.fori_loop(
+            jnp.maximum(first, begin), jnp.minimum(first + stride, end), one_iteration, carry
+        )
+
+    empty = jax.tree.map(
+        lambda leaf: jnp.zeros((*leaf.shape[:2], capacity, *leaf.shape[2:]), leaf.dtype), record
+    )
+    statistics = {
+        name: jnp.zeros((*keys.shape[:2], capacity), kind) for name, kind in sampler.statistics().items()
+    }
+    strides = begin // stride, (end + stride - 1) // stride
+    return *lax.fori_loop(*strides, one_stride, (states, (empty, statistics))), end
+
+
+def _row(prepared: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(prepared, index, axis=2, keepdims=False, allow_negative_indices=False)
+
+
+def _store(buffer: Array, record: Array, index: Array) -> Array:
+    record = record.astype(buffer.dtype)
+    return lax.dynamic_update_index_in_dim(buffer, record, index, axis=2, allow_negative_indices=False)
+
+
+def _capacity(record: Any, stride: int) -> int:
+    values = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(record))
+    return max(stride, min(devices.floor_power_of_two(_BUFFER_VALUES / values), 2**14))
+
+
+def run_chains(
+    sampler: Sampler,
+    keys: UInt32[np.ndarray, "datasets chains 2"],
+    schedule: Schedule,
+    sink: Sink,
+    *,
+    block: Block,
+    dtype: DTypeLike,
+    states: Any = None,
+    starts: Any = None,
+    progress: Callable[[float], None] = lambda chains: None,
+) -> Any:
+    """Run every chain of a stack of samplers through the schedule; return their last states.
+
+    ``states`` and ``starts`` have leading axes (datasets, chains). ``progress`` is told how many
+    chains' worth of the run has just been done.
+    """
+    datasets, chains = keys.shape[:2]
+    corners = [(d, c) for d in range(0, datasets, block.datasets) for c in range(0, chains, block.chains)]
+    available = jax.local_devices()
+
+    def run_block(number: int) -> Any:
+        d, c = corners[number]
+        rows, columns = (
+            stacks.padded_range(d, datasets, block.datasets),
+            stacks.padded_range(c, chains, block.chains),
+        )
+        where = slice(d, rows[-1] + 1), slice(c, columns[-1] + 1)
+        used = slice(rows[-1] + 1 - d), slice(columns[-1] + 1 - c)
+        own = stacks.take(sampler, rows)
+        length = int(_CALL_NANOSECONDS / (own.cost() * block.datasets * block.chains) * devices.speed())
+        lanes = jax.tree.map(lambda leaf: leaf[rows[:, None], columns], (keys, states, starts))
+        with devices.computing_in(dtype):
+            device = available[(number + int(keys[0, 0, 0])) % len(available)]
+            own, (words, state, start) = jax.device_put(stacks.cast((own, lanes), dtype), device)
+            if state is None:
+                state = devices.compiled(begin_block)(own, words, start)
+            at = schedule.begin
+            while at < schedule.end:
+                raise_if_cancelled()
+                origin = at - at % block.stride
+                wanted = min(schedule.end, origin + max(length - length % block.stride, block.stride))
+                bounds = np.array([at, wanted], np.int32)
+                state, records, reached = devices.compiled(advance_block, (0,))(
+                    block.stride, own, words, state, bounds
+                )
+                reached = int(reached)
+                draws, kept = _kept(schedule, at, reached, origin)
+                if draws.stop > draws.start:
+                    sink(
+                        *where,
+                        draws,
+                        *jax.tree.map(lambda leaf, k=kept: np.asarray(leaf)[(*used, k)], records),
+                    )
+                progress(used[0].stop * used[1].stop * (reached - at) / (schedule.end - schedule.begin))
+                at = reached
+            return jax.tree.map(lambda leaf: np.array(leaf)[used], state)
+
+    finished = parallel_map(run_block, range(len(corners)), devices.worker_count())
+    across = -(-chains // block.chains)
+    return stacks.concatenate(
+        [stacks.concatenate(finished[i : i + across], 1) for i in range(0, len(corners), across)]
+    )
+
+
+def _kept(schedule: Schedule, begin: int, end: int, origin: int) -> tuple[slice, slice]:
+    """Which draws iterations ``begin`` to ``end`` made, and where they lie in a buffer."""
+    first = schedule.begin + schedule.skip + schedule.thin - 1
+    start, stop = (max(0, -((first - bound) // schedule.thin)) for bound in (begin, end))
+    return slice(start, stop), slice(first + start * schedule.thin - origin, end - origin, schedule.thin)

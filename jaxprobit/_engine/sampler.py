@@ -1,0 +1,47 @@
+"""What the engine asks of a sampler."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+from jaxtyping import Array, PRNGKeyArray
+
+Statistics = dict[str, Array]
+
+
+class Sampler(ABC):
+    """A Markov kernel for one chain on one dataset, held as a pytree.
+
+    On the host the same class holds a stack of samplers, one for each dataset; ``elements`` and
+    ``cost`` are asked of the stack.
+    """
+
+    # Whether ``prepare`` does most of the work, so that many iterations should be prepared at once.
+    looks_ahead: ClassVar[bool] = False
+
+    @abstractmethod
+    def init(self, key: PRNGKeyArray, start: Any = None) -> Any:
+        """A first state: at ``start``, or else dispersed."""
+
+    def prepare(self, key: PRNGKeyArray) -> Any:
+        """The part of an iteration that doesn't depend on the state."""
+        return key
+
+    @abstractmethod
+    def step(self, prepared: Any, state: Any) -> tuple[Any, Statistics]:
+        """The rest of the iteration."""
+
+    def statistics(self) -> dict[str, Any]:
+        """The names and types of the statistics to record from each step."""
+        return {"accepted": bool}
+
+    @abstractmethod
+    def position(self, state: Any) -> Any:
+        """What to keep of a state."""
+
+    @abstractmethod
+    def elements(self) -> int:
+        """The size of the largest array in one chain's iteration. It depends on shapes alone."""
+
+    @abstractmethod
+    def cost(self) -> float:
+        """Roughly how many nanoseconds an iteration of one chain takes on a CPU."""

@@ -1,0 +1,89 @@
+"""Pytrees of NumPy arrays whose leading axis runs over datasets."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxprobit._engine import devices
+from jaxprobit._engine.threads import parallel_map, raise_if_cancelled
+
+Tree = TypeVar("Tree")
+
+
+def length(tree: Any) -> int:
+    return len(jax.tree.leaves(tree)[0])
+
+
+def repeat(tree: Tree, count: int) -> Tree:
+    """A stack of ``count`` views of one tree."""
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
+
+
+def spread(tree: Tree, count: int) -> Tree:
+    """A stack whose shared leaves, of length 1, are viewed ``count`` times."""
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape[1:])), tree)
+
+
+def as_slice(index: Any) -> Any:
+    """Consecutive indices as a slice, which gives a view instead of a copy; others unchanged."""
+    if isinstance(index, np.ndarray) and index.dtype != bool and len(index) and (np.diff(index) == 1).all():
+        return slice(int(index[0]), int(index[-1]) + 1)
+    return index
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    index = as_slice(index)
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def put(tree: Tree, index: Any, values: Tree) -> None:
+    for leaf, value in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        leaf[index] = value
+
+
+def concatenate(trees: Sequence[Tree], axis: int = 0) -> Tree:
+    if len(trees) == 1:
+        return trees[0]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=axis), *trees)
+
+
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
+    """Floats as ``dtype`` and integers as int32."""
+
+    def convert(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return leaf.astype({"f": dtype, "i": np.int32}.get(leaf.dtype.kind, leaf.dtype), copy=False)
+
+    return jax.tree.map(convert, tree)
+
+
+def padded_range(start: int, stop: int, width: int) -> np.ndarray:
+    """``width`` indices from ``start``; the last one before ``stop`` fills what is left."""
+    return np.minimum(np.arange(start, start + width), stop - 1)
+
+
+@functools.cache
+def _vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
+    return devices.compiled(jax.vmap(function))
+
+
+def map_blocks(function: Callable[..., Any], *stacks: Any, width: int, dtype: DTypeLike = np.float64) -> Any:
+    """``function`` of each entry of the stacks, computed ``width`` at a time.
+
+    Every block has the same shape, so one compilation serves any length, and an entry's result
+    doesn't depend on how many others there are.
+    """
+    count = length(stacks)
+
+    def block(start: int) -> Any:
+        raise_if_cancelled()
+        arguments = cast(take(stacks, padded_range(start, count, width)), dtype)
+        with devices.computing_in(dtype):
+            result = _vectorised(function)(*arguments)
+        return jax.tree.map(lambda leaf: np.array(leaf)[: count - start], result)
+
+    return concatenate(parallel_map(block, range(0, count, width)))

@@ -1,0 +1,55 @@
+"""Work spread over threads. XLA and NumPy release the GIL, and one XLA call uses about one core."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_worker = threading.local()
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def raise_if_cancelled() -> None:
+    """Called between short pieces of work, so that Ctrl-C or another thread's error ends this one."""
+    if getattr(_worker, "cancelled", None) is not None and _worker.cancelled.is_set():
+        raise CancelledError
+
+
+def parallel_map(
+    function: Callable[[Item], Result], items: Iterable[Item], workers: int | None = None
+) -> list[Result]:
+    """``function`` of each item, in order. A nested call shares out only the cores left over."""
+    items = list(items)
+    budget = getattr(_worker, "budget", None) or workers or core_count()
+    count = min(budget, len(items))
+    if count <= 1:
+        return [function(item) for item in items]
+    inherited = getattr(_worker, "cancelled", None)
+    cancelled = inherited or threading.Event()
+
+    def work(item: Item) -> Result:
+        _worker.cancelled, _worker.budget = cancelled, max(budget // count, 1)
+        raise_if_cancelled()
+        return function(item)
+
+    with ThreadPoolExecutor(count) as pool:
+        try:
+            futures = [pool.submit(work, item) for item in items]
+            # The timeout lets signals through on platforms where waiting on a lock blocks them.
+            while (state := wait(futures, timeout=0.25, return_when=FIRST_EXCEPTION)).not_done:
+                for future in state.done:
+                    future.result()
+            return [future.result() for future in futures]
+        except BaseException:
+            if inherited is None:
+                cancelled.set()
+            pool.shutdown(cancel_futures=True)
+            raise
