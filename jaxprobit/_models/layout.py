@@ -31,7 +31,7 @@ class Layout:
     grids: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
     @classmethod
-    def vector(cls, name: str, dim: str, labels: Sequence[str]) -> "Layout":
+    def vector(cls, name: str, dim: str, labels: Sequence[Hashable]) -> "Layout":
         free = tuple(Entry(f"{name}[{label}]", name, (i,)) for i, label in enumerate(labels))
         return cls({name: (dim,)}, {dim: list(labels)}, free)
 

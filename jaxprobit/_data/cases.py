@@ -1,0 +1,35 @@
+"""A weighted dataset written out with one row for each counted case."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from jaxprobit._data.containers import Batch
+from jaxprobit._data.fields import take_rows
+from jaxprobit._data.limits import check_limit
+
+
+def one_row_for_each_case(batch: Batch) -> Batch:
+    """For a batch of one dataset."""
+    if batch.weights is None:
+        return batch
+    if (batch.weights != np.round(batch.weights)).any():
+        raise ValueError(
+            "Simulating needs weights that are whole numbers of cases. Round them, or leave them out."
+        )
+    check_limit("rows", int(batch.weights.sum()), "One row for each counted case")
+    counts, record = batch.weights[0].astype(int), batch._formula
+    fields = take_rows(batch._fields, np.repeat(np.arange(len(counts)), counts))._replace(weights=None)
+    if record is None:
+        return Batch._of(fields)
+    frame = record.frame.reset_index(drop=True)
+    source = frame.index if record.unit is None else pd.Index(record.units).get_indexer(frame[record.unit])
+    frame = frame.loc[frame.index.repeat(counts[source])]
+    units = None
+    if record.unit is not None:
+        first_case = (np.cumsum(counts) - counts)[source][frame.index]
+        frame = frame.assign(**{record.unit: first_case + frame.groupby(level=0).cumcount().to_numpy()})
+        units = tuple(range(counts.sum()))
+    record = dataclasses.replace(record, frame=frame.reset_index(drop=True), units=units)
+    return Batch._of(fields._replace(formula=record))

@@ -1,0 +1,108 @@
+"""Covariance and correlation structures, as users state them."""
+
+import numbers as number_types
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxprobit._models.values import numbers, positive, positive_definite, settle
+
+
+@dataclass(frozen=True)
+class InverseWishart:
+    """The covariance of a multinomial probit's differences from the base alternative.
+
+    It is an inverse Wishart matrix divided by its first variance, or with ``fix="trace"`` by its
+    mean variance. ``df`` defaults to the number of alternatives plus 2, and ``scale`` to the identity.
+    """
+
+    df: float | None = None
+    scale: Any = None
+    fix: Literal["first", "trace"] = "first"
+
+    def __post_init__(self) -> None:
+        if self.fix not in ("first", "trace"):
+            raise ValueError(f"fix must be 'first' or 'trace'; got {self.fix!r}.")
+        if self.df is not None:
+            settle(self, df=positive(self.df, "InverseWishart's df"))
+        if self.scale is not None:
+            settle(self, scale=positive_definite(self.scale, "InverseWishart's scale"))
+
+
+@dataclass(frozen=True)
+class LKJ:
+    """Any correlation matrix R, with density proportional to det(R)^(eta - 1): uniform at 1."""
+
+    eta: float = 1.0
+
+    def __post_init__(self) -> None:
+        settle(self, eta=positive(self.eta, "LKJ's eta"))
+
+
+@dataclass(frozen=True)
+class Exchangeable:
+    """One correlation for every pair of outcomes, uniform on (-1 / (p - 1), 1)."""
+
+
+@dataclass(frozen=True)
+class AR1:
+    """Correlations rho^|i - j| between outcomes i and j, with rho uniform on (-1, 1)."""
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A full matrix in which numbers are fixed and equal strings are tied.
+
+    The prior is uniform where the matrix is positive definite.
+    """
+
+    matrix: Any
+
+    def __post_init__(self) -> None:
+        cells = np.array(self.matrix, dtype=object)
+        if cells.ndim != 2 or cells.shape[0] != cells.shape[1]:
+            raise ValueError(f"Pattern needs a square matrix; got shape {cells.shape}.")
+        for place, cell in np.ndenumerate(cells):
+            cells[place] = _pattern_cell(cell)
+        if (unequal := np.argwhere(cells != cells.T)).size:
+            i, j = unequal[0]
+            raise ValueError(
+                f"Pattern must be symmetric, but [{i}][{j}] is {cells[i, j]!r} and [{j}][{i}] is {cells[j, i]!r}."
+            )
+        settle(self, matrix=cells)
+
+
+def _pattern_cell(cell: object) -> float | str:
+    if not isinstance(cell, number_types.Real | str):
+        raise ValueError(f"Pattern's entries must be numbers or names; got {cell!r}.")
+    try:
+        # NumPy turns the numbers of a mixed array into text, so "1" is the number.
+        value = float(cell)
+    except ValueError:
+        return str(cell)
+    return float(numbers(value, "Pattern's fixed entries", (0,)))
+
+
+@dataclass(frozen=True)
+class Structured:
+    """The full matrix as a JAX function of a parameter vector, whose draws are ``theta``.
+
+    ``init`` is a vector at which the matrix is positive definite. ``log_prior`` is the vector's log
+    density, -inf outside its support and flat by default; either way it is restricted to positive
+    definite matrices.
+    """
+
+    fn: Callable[[Any], Any]
+    init: Any
+    log_prior: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn) or not (self.log_prior is None or callable(self.log_prior)):
+            raise ValueError("Structured's fn and log_prior must be functions of the parameter vector.")
+        settle(self, init=np.atleast_1d(numbers(self.init, "Structured's init", (0, 1))))
+
+
+Covariance = InverseWishart | Pattern | Structured
+Correlation = LKJ | Exchangeable | AR1 | Pattern | Structured

@@ -1,0 +1,113 @@
+"""Whether the data pin down every direction that the prior leaves flat."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxprobit._models.base import Problem
+from jaxprobit._models.target import Rows
+from jaxprobit._numerics.separation import dependent_columns, find_separation
+
+_CURE = "Use a proper prior, such as the default Weak() or Normal(0, sd=...)"
+
+
+class Findings(NamedTuple):
+    """For each dataset; the last axes run over the parameters, or over each row's constraints."""
+
+    dependent: Bool[np.ndarray, "datasets size"]
+    undecided: Bool[np.ndarray, " datasets"]
+    infinite: Bool[np.ndarray, "datasets size"]
+    sign: Float[np.ndarray, "datasets size"]
+    lifted: Bool[np.ndarray, "datasets rows each"]
+
+    @property
+    def clear(self) -> Bool[np.ndarray, " datasets"]:
+        return ~(self.dependent.any(axis=1) | self.undecided | self.infinite.any(axis=1))
+
+
+def examine(
+    problem: Problem, rows: Rows, directions: np.ndarray | None = None, *, rank_only: bool = False
+) -> Findings:
+    """Look for dependent columns and separation, within the span of ``directions`` if given."""
+    count, forms = len(problem), problem.constraints(rows)
+    forms = np.broadcast_to(forms * (rows.weights > 0)[..., None, None], (count, *forms.shape[1:]))
+    matrix = forms.reshape(count, -1, forms.shape[-1])
+    if problem.cutpoints.gaps:
+        order = np.pad(problem.cutpoints.difference, ((0, 0), (problem.coefficient_count, 0)))
+        matrix = np.concatenate([matrix, np.broadcast_to(order, (count, *order.shape))], axis=1)
+    if directions is not None:
+        matrix = matrix @ directions
+    dependent = dependent_columns(matrix)
+    blank = np.zeros(dependent.shape, bool)
+    if rank_only:
+        return Findings(dependent, blank[:, 0], blank, np.zeros(blank.shape), np.zeros(forms.shape[:3], bool))
+    found = find_separation(matrix)
+    lifted = found.rows[:, : forms.shape[1] * forms.shape[2]].reshape(forms.shape[:3])
+    return Findings(dependent, ~found.decided & ~dependent.any(axis=1), found.infinite, found.sign, lifted)
+
+
+def names_of(problem: Problem, mask: Bool[np.ndarray, " size"]) -> str:
+    names = [label for label, flagged in zip(problem.linear_labels, mask, strict=True) if flagged]
+    return ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+
+
+def dependence_message(problem: Problem, mask: Bool[np.ndarray, " size"]) -> str:
+    return (
+        f"The columns of {names_of(problem, mask)} are collinear (repeated, all zero, or more than the rows "
+        "can determine). Remove the redundant ones"
+    )
+
+
+def impropriety(problem: Problem) -> list[str | None]:
+    """For each dataset, why it has no posterior under this prior, or None."""
+    if problem.structure is not None and problem.structure.improper:
+        raise ValueError(problem.structure.improper)
+    flat = problem.linear_prior().flat
+    if flat.shape[-1] == 0:
+        return [None] * len(problem)
+    rows = problem.rows()
+    found = examine(problem, rows, flat)
+    light = _tails_are_light_enough(problem, rows, flat, found.clear)
+    reasons: list[str | None] = [None] * len(problem)
+    for d in np.flatnonzero(~(found.clear & light)):
+        involved = np.abs(flat[d % len(flat)]) @ (found.dependent[d] | found.infinite[d]) > 1e-12
+        if found.dependent[d].any():
+            why = dependence_message(problem, involved)
+        elif found.infinite[d].any():
+            why = f"The data are separated: the likelihood keeps rising as {names_of(problem, involved)} go to infinity"
+        elif found.undecided[d]:
+            why = "The data are so nearly separated that rounding error hides the answer"
+        else:
+            why = f"The t link's tails are too heavy to be sure that these rows bound {flat.shape[-1]} flat parameters"
+        reasons[d] = (
+            f"The posterior is improper under this flat prior, or can't be shown proper. {why}. {_CURE}."
+        )
+    return reasons
+
+
+def _tails_are_light_enough(problem: Problem, rows: Rows, flat: np.ndarray, clear: np.ndarray) -> np.ndarray:
+    """A sufficient condition for a t link, whose likelihood falls only as a power.
+
+    Far along any direction each contradicted row costs a factor r^-df, and together they must beat
+    the volume r^k. Enough are contradicted if the rows split into more than k / df groups that are
+    each free of separation.
+    """
+    groups = int(flat.shape[-1] // min(problem.error_link.dfs)) + 1
+    if groups == 1 or not clear.any():
+        return clear
+    weights = np.broadcast_to(rows.weights, (len(problem), rows.weights.shape[1]))
+    shown = np.zeros(len(problem), bool)
+    if groups > weights.sum(axis=1).max():
+        return shown
+    for attempt in range(20):
+        # Cases are dealt round the groups, so a row of large weight stands in all of them.
+        order = np.random.default_rng(attempt).permutation(weights.shape[1])
+        dealt = np.cumsum(np.floor(weights[:, order]), axis=1)[:, np.argsort(order)]
+        passes = clear & ~shown
+        for group in range(groups):
+            if passes.any():
+                share = (dealt + group) // groups > (dealt - np.floor(weights) + group) // groups
+                passes &= examine(problem, rows._replace(weights=share), flat).clear
+        shown |= passes
+    return shown

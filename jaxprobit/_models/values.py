@@ -1,0 +1,56 @@
+"""Arguments turned into nested tuples, so that models and priors are immutable and hashable."""
+
+from typing import Any, get_args
+
+import numpy as np
+
+
+def numbers(value: Any, name: str, dimensions: tuple[int, ...], *, infinite: bool = False) -> np.ndarray:
+    """``value`` as floats, with one of the allowed numbers of dimensions."""
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold numbers in a regular shape; got {value!r}.") from None
+    if array.ndim not in dimensions or array.size == 0:
+        kinds = " or ".join(("a number", "a vector", "a matrix")[count] for count in dimensions)
+        raise ValueError(f"{name} must be {kinds}; got shape {array.shape}.")
+    if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
+        raise ValueError(f"{name} must be finite; got {value!r}.")
+    return array
+
+
+def positive(
+    value: Any, name: str, dimensions: tuple[int, ...] = (0,), *, infinite: bool = False
+) -> np.ndarray:
+    array = numbers(value, name, dimensions, infinite=infinite)
+    if (array <= 0).any():
+        raise ValueError(f"{name} must be positive; got {value!r}.")
+    return array
+
+
+def positive_definite(value: Any, name: str) -> np.ndarray:
+    matrix = numbers(value, name, (2,))
+    if matrix.shape[0] == matrix.shape[1] and (np.diag(matrix) > 0).all():
+        sd = np.sqrt(np.diag(matrix))
+        scaled = matrix / sd / sd[:, None]
+        if np.allclose(scaled, scaled.T, atol=1e-6) and np.linalg.eigvalsh(scaled)[0] > 1e-14:
+            return (matrix + matrix.T) / 2
+    raise ValueError(f"{name} must be a square, symmetric and positive definite matrix.")
+
+
+def _nested(value: Any) -> Any:
+    return tuple(_nested(item) for item in value) if isinstance(value, list | tuple) else value
+
+
+def settle(instance: object, **fields: Any) -> None:
+    """Set the checked fields of a frozen dataclass."""
+    for name, value in fields.items():
+        object.__setattr__(
+            instance, name, _nested(value.tolist() if isinstance(value, np.ndarray) else value)
+        )
+
+
+def require_type(value: object, allowed: Any, name: str) -> None:
+    if not isinstance(value, allowed):
+        options = ", ".join(f"{kind.__name__}(...)" for kind in get_args(allowed))
+        raise ValueError(f"{name} must be one of {options}; got {value!r}.")
