@@ -1,1 +1,78 @@
-"""Bayesian regression on categorical outcomes, in JAX."""
+"""Bayesian regression on binary, ordered, unordered and correlated categorical outcomes, in JAX."""
+
+from jaxprobit import datasets, kernels, plots
+from jaxprobit._algorithm import Algorithm, algorithm
+from jaxprobit._analysis import (
+    batch_means,
+    density,
+    hypothesis,
+    log_marginal_likelihood,
+    marginal_effects,
+    odds_ratios,
+    predict,
+    residuals,
+)
+from jaxprobit._data import Batch, Data
+from jaxprobit._distributions import multivariate_logistic_draws, multivariate_logistic_logpdf
+from jaxprobit._estimation import mle
+from jaxprobit._models.binary import Binary
+from jaxprobit._models.covariances import AR1, LKJ, Exchangeable, InverseWishart, Pattern, Structured
+from jaxprobit._models.links import StudentT
+from jaxprobit._models.multinomial import Multinomial
+from jaxprobit._models.multivariate import Multivariate
+from jaxprobit._models.ordinal import Ordinal
+from jaxprobit._models.priors import Flat, Normal, Subspace, Weak
+from jaxprobit._results import Estimate, FitWarning, Posterior
+from jaxprobit._sampling import sample
+from jaxprobit._simulation import simulate
+from jaxprobit._studies import MLE, Bayes, Calibration, Scenario, Study, calibrate, study
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AR1",
+    "Algorithm",
+    "Batch",
+    "Bayes",
+    "Binary",
+    "Calibration",
+    "Data",
+    "Estimate",
+    "Exchangeable",
+    "FitWarning",
+    "Flat",
+    "InverseWishart",
+    "LKJ",
+    "MLE",
+    "Multinomial",
+    "Multivariate",
+    "Normal",
+    "Ordinal",
+    "Pattern",
+    "Posterior",
+    "Scenario",
+    "Structured",
+    "StudentT",
+    "Study",
+    "Subspace",
+    "Weak",
+    "algorithm",
+    "batch_means",
+    "calibrate",
+    "datasets",
+    "density",
+    "hypothesis",
+    "kernels",
+    "log_marginal_likelihood",
+    "marginal_effects",
+    "mle",
+    "multivariate_logistic_draws",
+    "multivariate_logistic_logpdf",
+    "odds_ratios",
+    "plots",
+    "predict",
+    "residuals",
+    "sample",
+    "simulate",
+    "study",
+]

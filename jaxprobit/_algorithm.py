@@ -1,0 +1,66 @@
+"""``algorithm``: a tuned sampler as pure functions, for the caller's own loop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxprobit._data import Data, as_batch
+from jaxprobit._engine import stacks
+from jaxprobit._models import coordinates
+from jaxprobit._models.base import Model, check_model
+from jaxprobit._models.propriety import impropriety
+from jaxprobit._numerics.precision import full_precision
+from jaxprobit._samplers import plan
+from jaxprobit._sampling import Settings
+
+
+class Algorithm(NamedTuple):
+    """One chain on one dataset. The state's contents are private."""
+
+    init: Callable[[PRNGKeyArray], Any]
+    step: Callable[[PRNGKeyArray, Any], tuple[Any, dict[str, Array]]]
+    parameters: Callable[[Any], dict[str, Array]]
+
+
+def algorithm(model: Model, data: Data, *, method: str = "auto", dtype: Any = "float32") -> Algorithm:
+    """The sampler that ``sample`` would use, ready for ``jit``, ``scan`` and ``vmap``.
+
+    ``init(key)`` gives a dispersed state, ``step(key, state)`` the next one and a dict of
+    statistics, and ``parameters(state)`` a dict of arrays. Step sizes may adapt during a chain's
+    first 1,000 steps and never afterwards. With ``"obrien-dunson"`` each draw needs its statistic
+    ``log_weight``. ``dtype="float64"`` needs JAX's x64 mode.
+    """
+    dtype = Settings(method=method, dtype=dtype).dtype
+    if dtype == "float64" and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ValueError(
+            "dtype='float64' needs JAX's x64 mode here: jax.config.update('jax_enable_x64', True)."
+        )
+    problem = check_model(model)._bind(as_batch(data))
+    if len(problem) > 1:
+        raise ValueError("algorithm() takes one dataset. Pass batch[i], or use sample() for the whole batch.")
+    plan.check_method(problem, method)
+    if reason := impropriety(problem)[0]:
+        raise ValueError(reason)
+    group = next(plan.plan(problem, plan.Request(method, 4, None, dtype, True)), None)
+    if group is None:
+        raise ValueError(
+            "The log posterior isn't finite anywhere that was tried. Check the offsets and the prior."
+        )
+    # Concrete arrays even under a caller's trace, so that the functions outlive it.
+    with jax.ensure_compile_time_eval():
+        sampler = jax.tree.map(lambda leaf: jnp.asarray(np.array(leaf[0])), stacks.cast(group.sampler, dtype))
+    space = stacks.take(stacks.cast(group.coordinates, dtype), 0)
+
+    def step(key: PRNGKeyArray, state: Any) -> tuple[Any, dict[str, Array]]:
+        return sampler.step(sampler.prepare(key), state)
+
+    def parameters(state: Any) -> dict[str, Array]:
+        return coordinates.publish(problem, space, *sampler.position(state))  # type: ignore[return-value]
+
+    return Algorithm(
+        *(jax.jit(full_precision(function)) for function in (lambda key: sampler.init(key), step, parameters))
+    )  # type: ignore[arg-type]

@@ -1,0 +1,42 @@
+"""What the samplers have in common."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxprobit._engine.sampler import Sampler
+from jaxprobit._models.target import Target
+from jaxprobit._numerics.pytree import pytree
+from jaxprobit._samplers.frame import Frame, Position
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: Array, new: Tree, old: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def adaptation_gain(iteration: Array, warmup: Array, dtype: Any) -> Array:
+    """Robbins-Monro steps that stop for good when warm-up ends."""
+    return jnp.where(iteration < warmup, 2 * (iteration.astype(dtype) + 10) ** -0.65, 0)
+
+
+@pytree
+class TargetSampler(Sampler):
+    target: Target
+    frame: Frame
+
+    def position(self, state: Any) -> Position:
+        return state.position
+
+    def elements(self) -> int:
+        gathered = self.target.size**2 * (self.target.components > 1)
+        return self.target.rows.lower[0, 0].size + self.target.size + gathered
+
+    def evaluation_cost(self) -> float:
+        """Roughly the nanoseconds in one evaluation of the log density."""
+        rows, size = self.target.rows, self.target.size
+        each = 3 + size / 16 if self.target.noise_dimensions is None else 30 + size / 16
+        return 30 + size**2 / 8 + float(self.target.tiles.max()) * rows.lower[0, 0].size * each

@@ -1,0 +1,43 @@
+"""Independence Metropolis with the latents integrated out: the fast path of ``"auto"``.
+
+Proposals don't depend on the state, so hundreds are drawn and weighed in one pass over the rows,
+and only the comparisons are left to run in sequence.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxprobit._engine.sampler import Statistics
+from jaxprobit._numerics import random
+from jaxprobit._numerics.pytree import pytree
+from jaxprobit._samplers.base import TargetSampler, select
+from jaxprobit._samplers.frame import Position
+
+
+class Weighed(NamedTuple):
+    position: Position
+    log_weight: Float[Array, ""]  # target over proposal
+
+
+@pytree
+class Independence(TargetSampler):
+    looks_ahead: ClassVar[bool] = True
+
+    def init(self, key: PRNGKeyArray, start: Position | None = None) -> Weighed:
+        start = self.frame.disperse(key) if start is None else start
+        return Weighed(start, self.target.log_density(*start) - self.frame.log_density(start))
+
+    def prepare(self, key: PRNGKeyArray) -> tuple[Weighed, Array]:
+        u = random.uniform(key, (self.target.size + 2,), self.frame.centre.dtype)
+        position, log_proposal = self.frame.propose(u[1:])
+        return Weighed(position, self.target.log_density(*position) - log_proposal), jnp.log(u[0])
+
+    def step(self, prepared: tuple[Weighed, Array], state: Weighed) -> tuple[Weighed, Statistics]:
+        proposal, log_u = prepared
+        accepted = log_u < proposal.log_weight - state.log_weight
+        return select(accepted, proposal, state), {"accepted": accepted}
+
+    def cost(self) -> float:
+        return self.evaluation_cost()
