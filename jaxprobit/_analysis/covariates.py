@@ -17,6 +17,7 @@ from jaxprobit._data import Batch, new_rows
 from jaxprobit._data.frames import as_frame
 from jaxprobit._models.base import weights_of
 from jaxprobit._models.layout import Parameters
+from jaxprobit._results.evaluation import distinct_rows
 
 _OUTCOME = "<outcome>"
 
@@ -67,8 +68,10 @@ class Covariates(ABC):
         shares = weights_of(self.rows)
         if "outcome" in axes and rows.available is not None:
             shares = shares[..., None] * rows.available
-        shares = shares / shares.sum(axis=1, keepdims=True)
-        shares = shares.reshape(shares.shape + (1,) * (2 + len(axes) - shares.ndim))
+        rows, inverse = distinct_rows(rows._replace(y=np.zeros((1, rows.X.shape[1]), np.int32)))
+        merged = np.zeros((len(shares), rows.X.shape[1], *shares.shape[2:]))
+        np.add.at(merged.swapaxes(0, 1), inverse, shares.swapaxes(0, 1) / shares.sum(axis=1))
+        shares = merged.reshape(merged.shape + (1,) * (2 + len(axes) - merged.ndim))
 
         def mean(params: Parameters) -> np.ndarray:
             return (self.problem.probabilities(params, rows) * shares).sum(axis=2)

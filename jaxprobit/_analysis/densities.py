@@ -154,7 +154,7 @@ def _direction(problem: Any, params: Parameters, values: np.ndarray) -> Paramete
     """The slopes of the coefficients and cutpoints on the quantity of interest."""
     scores = (values - values.mean()) / (len(values) * values.var())
     linear = {name: params[name][:, 0] for name in ("beta", "cutpoints") if name in params}
-    slopes = {name: scores @ (draws - draws.mean(axis=0)) for name, draws in linear.items()}
+    slopes: Parameters = {name: scores @ (draws - draws.mean(axis=0)) for name, draws in linear.items()}
     if "cutpoints" in slopes:  # An outcome's cutpoints move as one, and so stay in order.
         runs = np.split(slopes["cutpoints"], np.cumsum(problem.cutpoints.sizes)[:-1])
         slopes["cutpoints"] = np.repeat([run.mean() for run in runs], problem.cutpoints.sizes)

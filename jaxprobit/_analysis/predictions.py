@@ -20,7 +20,7 @@ from jaxprobit._analysis.quantities import (
 )
 from jaxprobit._data import Batch, new_rows
 from jaxprobit._models.layout import Parameters
-from jaxprobit._results.evaluation import evaluate
+from jaxprobit._results.evaluation import distinct_rows, evaluate
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -67,11 +67,14 @@ def _joint(result: Fit, rows: Batch, joint: Any) -> xr.DataArray:
         raise ValueError("joint= applies to Multivariate fits, which have several outcomes. Leave it out.")
     outcomes, levels = problem.outcomes, problem.own_levels
     patterns = _every_pattern(levels) if joint is True else _one_pattern(joint, outcomes, levels)
-    shape = (len(rows.y), rows.X.shape[1], len(outcomes))
+    shape = (1, rows.X.shape[1], len(outcomes))
+    distinct, inverse = distinct_rows(rows._replace(y=np.broadcast_to(patterns[0], shape)))
 
     def probabilities(params: Parameters) -> np.ndarray:
-        events = (rows._replace(y=np.broadcast_to(pattern, shape)) for pattern in patterns)
-        return np.exp(np.stack([problem.log_likelihood(params, event) for event in events], axis=-1))
+        events = (distinct._replace(y=np.broadcast_to(pattern, distinct.y.shape)) for pattern in patterns)
+        return np.exp(np.stack([problem.log_likelihood(params, event) for event in events], axis=-1))[
+            :, :, inverse
+        ]
 
     values = evaluate(
         probabilities, plain_parameters(result), working_size(result, rows), "The joint probabilities"

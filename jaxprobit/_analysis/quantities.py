@@ -14,7 +14,7 @@ from jaxprobit._models.base import weights_of
 from jaxprobit._models.layout import Parameters
 from jaxprobit._results import Estimate, Posterior
 from jaxprobit._results.estimate import wald
-from jaxprobit._results.evaluation import evaluate, pooled
+from jaxprobit._results.evaluation import distinct_rows, evaluate, pooled
 from jaxprobit._results.result import Axes
 from jaxprobit._results.status import first_few, warn
 from jaxprobit._results.summaries import check_level, describe
@@ -128,7 +128,7 @@ def _tangents(estimate: Estimate, centre: Parameters) -> Iterator[tuple[Paramete
             yield {name: values[:, index] for name, values in matrix_tangents.items()}, _MATRIX_STEP
         else:
             direction = np.zeros(centre[entry.name].shape[1:])
-            direction[(slice(None), *entry.index)] = 1
+            np.moveaxis(direction, 0, -1)[entry.index] = 1
             yield {entry.name: direction}, np.inf
 
 
@@ -148,10 +148,11 @@ def _matrix_tangents(structure: Any, centre: Parameters) -> Parameters:
 def total_log_likelihood(post: Posterior, params: Parameters) -> Float[np.ndarray, " sample"]:
     """The log-likelihood of a single dataset at any parameter values."""
     problem = post._problem
-    counts = weights_of(problem.data)[0]
+    rows, inverse = distinct_rows(problem.data._replace(y=problem.y))
+    counts = np.bincount(inverse, weights_of(problem.data)[0])
     counted = counts > 0
 
     def total(block: Parameters) -> np.ndarray:
-        return problem.log_likelihood(block)[:, 0, counted] @ counts[counted]
+        return problem.log_likelihood(block, rows)[:, 0, counted] @ counts[counted]
 
-    return evaluate(total, params, working_size(post, problem.data), "The log-likelihood")
+    return evaluate(total, params, working_size(post, rows), "The log-likelihood")

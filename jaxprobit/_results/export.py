@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxprobit._engine.memory import require_memory
 from jaxprobit._models.layout import Parameters
-from jaxprobit._results.evaluation import count, evaluate, pieces, pooled, reserve
+from jaxprobit._results.evaluation import count, distinct_rows, evaluate, pieces, pooled, reserve
 from jaxprobit._results.result import coordinate
 
 if TYPE_CHECKING:
@@ -84,8 +84,11 @@ def _codes(y: np.ndarray) -> np.ndarray:
 
 
 def _log_likelihood(cases: _Observations, params: Parameters, cost: int) -> xr.Dataset:
+    problem = cases.post._problem
+    rows, inverse = distinct_rows(problem.data._replace(y=problem.y))
+
     def pointwise(block: Parameters) -> np.ndarray:
-        return cases.post._problem.log_likelihood(block)[:, cases.dataset, cases.row]
+        return problem.log_likelihood(block, rows)[:, cases.dataset, inverse[cases.row]]
 
     return cases.label("y", evaluate(pointwise, params, cost, "The pointwise log-likelihood"), drawn=True)
 

@@ -25,8 +25,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_CURVE_POINTS = 40
+_CURVE_POINTS = 30
 _MOST_DRAWS = 1000  # More would not change the picture.
+_MOST_CHOICE_DRAWS = 200  # Each choice probability is a numerical integral.
 _DEFAULT_ROWS = 12
 
 
@@ -68,7 +69,7 @@ def fitted_curve(
         else:
             x = np.arange(len(levels)) + 0.4 * ((index + 0.5) / len(curves) - 0.5)
             (line,) = ax.plot(x, centre, "o", label=label)
-            ax.vlines(x, lower, upper, color=line.get_color())
+            ax.plot([x, x], [lower, upper], color=line.get_color())
             ax.set_xticks(range(len(levels)), [_text(value) for value in levels])
     event = "Probability" if fit.success is None else f"P(y = {_text(fit.success)})"
     ax.set(xlabel=_text(variable), ylabel=f"{event}, with {100 * level:g}% interval")
@@ -182,9 +183,8 @@ def _one_dataset(result: Fit, dataset: int | None, *, thin: bool = False) -> Any
     index = _index(result, dataset)
     fit: Fit
     if thin and isinstance(result, Posterior):
-        fit = result._dataset(
-            index, slice(None, None, max(result._chains * result._length // _MOST_DRAWS, 1))
-        )
+        most = _MOST_CHOICE_DRAWS if result._problem.link is None else _MOST_DRAWS
+        fit = result._dataset(index, slice(None, None, max(result._chains * result._length // most, 1)))
     else:
         fit = result._dataset(index)
     check_usable(fit)

@@ -115,6 +115,20 @@ def test_a_coefficients_density_matches_quadrature(given, case):
     assert np.abs(found - mass.sum(axis=0)).sum() / 2 < 0.02  # Total variation, from 1,000 conditionals.
 
 
+def test_a_density_moves_the_cutpoints_with_an_uncentred_covariate(given):
+    x, y, counts = np.array([2000.0, 2000, 2001, 2001]), np.array([0, 1, 0, 1]), np.array([12, 6, 5, 13])
+    slopes = np.linspace(-1.5, 3.5, 300)
+    mass, draws = on_a_grid(
+        lambda p: special.log_ndtr((2 * y - 1) * (p[:, 1:] * (x - 2000) - p[:, :1])) @ counts,
+        np.linspace(-1.5, 2.5, 300),
+        slopes,
+    )
+    data, beta = jp.Data(x[:, None], y, weights=counts, names=["year"]), draws[:, 1:]
+    post = given(jp.Ordinal(prior=jp.Flat()), data, beta=beta, cutpoints=draws[:, :1] + 2000 * beta)
+    found = jp.density(post, "year", grid=slopes).values * (slopes[1] - slopes[0])
+    assert np.abs(found - mass.sum(axis=0)).sum() / 2 < 0.02
+
+
 def test_a_fitted_probabilitys_density_is_exact_with_one_coefficient(given):
     # With a standard normal prior, the probability is uniform and its posterior is a beta distribution.
     data = jp.Data(np.ones((2, 1)), [0, 1], weights=[5000, 3])

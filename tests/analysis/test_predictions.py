@@ -107,6 +107,15 @@ def test_array_effects_skip_the_intercept(given):
     assert table["mean"].to_dict() == pytest.approx({"x": norm.pdf(0.5), "d": norm.cdf(1.5) - norm.cdf(-0.5)})
 
 
+def test_an_ordinal_batch_has_residuals_and_effects_for_each_dataset(given):
+    batch = jp.Batch(FRAME[["x"]].to_numpy()[None], np.stack([FRAME.rating, 2 - FRAME.rating]))
+    post = given(jp.Ordinal(), batch, beta=[[[0.5], [-1]]] * 2, cutpoints=[[[0, 1], [-2, -1]]] * 2)
+    alone = given(jp.Ordinal(), batch[1], beta=[[-1]] * 2, cutpoints=[[-2, -1]] * 2)
+    pd.testing.assert_frame_equal(jp.marginal_effects(post).loc[1], jp.marginal_effects(alone))
+    latent = jp.residuals(post)["latent"].sel(dataset=1) - FRAME.x.to_numpy()
+    assert (np.digitize(latent, [-2, -1]) == batch.y[1]).all()
+
+
 def test_stacked_frames_keep_their_own_rows(given):
     parts = [jp.Data.from_formula("y ~ 0 + I(x ** 2)", frame) for frame in (FRAME, FRAME[:25])]
     table = jp.marginal_effects(given(jp.Binary(), jp.Batch.stack(parts), beta=np.ones((2, 2, 1))))
@@ -139,6 +148,31 @@ def test_own_effects_are_negative_and_cross_effects_balance_them(travel):
     assert ((effects < 0) == np.eye(3, dtype=bool)).all()
     # Probabilities sum to one, and slowing every mode alike changes nothing.
     np.testing.assert_allclose([effects.sum(axis=0), effects.sum(axis=1)], 0, atol=1e-6)
+
+
+def test_the_delta_method_follows_a_normalised_covariance(given, travel):
+    model, slope = jp.Multinomial(cov=jp.InverseWishart(fix="trace")), [0.01, 0.1, 0.2]
+    # With uncertainty in one direction only, the standard error is the slope along it.
+    free = np.array([-0.2, 0.3, 1.2]) + np.outer([-1e-3, 0, 1e-3], slope)
+    cov = np.array([[[2 - variance, between], [between, variance]] for _, between, variance in free])
+    line, values = (
+        given(model, travel.data, beta=free[:, :1], cov=cov),
+        {"beta": free[1:2, :1], "cov": cov[1:2]},
+    )
+    estimate = jp.Estimate(
+        line._problem,
+        values,
+        covariance=np.outer(slope, slope)[None],
+        log_likelihood=np.zeros(1),
+        status=np.array(["ok"]),
+        infinite=np.zeros((1, 3), bool),
+        single=True,
+        penalty=None,
+        errors=values,
+    )
+    np.testing.assert_allclose(
+        jp.marginal_effects(estimate)["se"], jp.marginal_effects(line)["sd"] / 1e-3, rtol=1e-3
+    )
 
 
 def test_joint_probabilities_add_up_to_the_margins(wheeze):
