@@ -1,0 +1,141 @@
+# The compiled peers. Usage: Rscript peers.R TASK FOLDER ARGUMENTS..., as r_peers.py calls it.
+suppressPackageStartupMessages({
+  library(MCMCpack)
+  library(bayesm)
+})
+
+PRECISION <- 0.01 # of the Normal(0, sd = 10) prior
+NEARLY_FLAT <- 1e-6
+
+# Each peer takes X and y (codes from 0) and returns two functions: `run(burnin, draws)`, which is timed, and
+# `identify(fit)`, which turns its output into jaxprobit's free parameters, in jaxprobit's order.
+peers <- list()
+
+peers$MCMCprobit <- function(X, y) list(
+  run = function(burnin, draws) MCMCprobit(y ~ 0 + X, burnin = burnin, mcmc = draws, B0 = PRECISION),
+  identify = as.matrix
+)
+
+# The random walk's optimal scale; the default of 1.1 is too wide for ten coefficients.
+peers$MCMClogit <- function(X, y) list(
+  run = function(burnin, draws) {
+    MCMClogit(y ~ 0 + X, burnin = burnin, mcmc = draws, B0 = PRECISION, tune = 2.38 / sqrt(ncol(X)))
+  },
+  identify = as.matrix
+)
+
+# Both ordinal peers have an intercept and a first cutpoint of 0.
+free_cutpoints <- function(beta, later) cbind(beta[, -1], cbind(0, later) - beta[, 1])
+
+peers$MCMCoprobit <- function(X, y) list(
+  run = function(burnin, draws) MCMCoprobit(y ~ X[, -1], burnin = burnin, mcmc = draws, tune = 3 / sqrt(nrow(X))),
+  identify = function(fit) free_cutpoints(fit[, seq_len(ncol(X))], fit[, -seq_len(ncol(X))])
+)
+
+peers$rordprobitGibbs <- function(X, y) list(
+  run = function(burnin, draws) {
+    # The cutpoints keep bayesm's default prior: with a tiny Ad they stay at their starting values.
+    prior <- list(A = diag(NEARLY_FLAT, ncol(X)))
+    fit <- rordprobitGibbs(list(y = y + 1, X = X, k = max(y) + 1), prior, list(R = burnin + draws, nprint = 0))
+    after_burnin(fit[c("betadraw", "cutdraw")], burnin)
+  },
+  identify = function(fit) free_cutpoints(fit$betadraw, fit$cutdraw[, -1])
+)
+
+after_burnin <- function(fit, burnin) lapply(fit, function(draws) unclass(draws)[-seq_len(burnin), , drop = FALSE])
+
+# Which entries of a flattened symmetric matrix are its upper triangle, row by row.
+triangle <- function(size, diagonal) which(lower.tri(diag(size), diag = diagonal))
+
+# X has a row for each unit and alternative, with the base first and an intercept in column 1; y marks the
+# chosen one. bayesm wants differences from the base, and calls the base the last alternative.
+peers$rmnpGibbs <- function(X, y) {
+  others <- ncol(y) - 1
+  base <- seq(1, nrow(X), by = ncol(y))
+  constants <- diag(others)[rep(seq_len(others), nrow(y)), ]
+  differences <- cbind(constants, X[-base, -1] - X[rep(base, each = others), -1])
+  data <- list(p = ncol(y), y = max.col(y[, c(seq_len(others) + 1, 1)]), X = differences)
+  list(
+    run = function(burnin, draws) {
+      prior <- list(A = diag(PRECISION, ncol(differences)), nu = 6, V = diag(6, others))
+      after_burnin(rmnpGibbs(data, prior, list(R = burnin + draws, nprint = 0)), burnin)
+    },
+    identify = function(fit) {
+      variance <- fit$sigmadraw[, 1]
+      cbind(fit$betadraw / sqrt(variance), fit$sigmadraw[, triangle(others, TRUE)[-1]] / variance)
+    }
+  )
+}
+
+# X has a row for each unit, and each outcome has its own coefficients.
+peers$rmvpGibbs <- function(X, y) {
+  outcomes <- ncol(y)
+  data <- list(p = outcomes, y = as.vector(t(y)), X = X %x% diag(outcomes))
+  list(
+    run = function(burnin, draws) {
+      prior <- list(A = diag(PRECISION, ncol(data$X)))
+      after_burnin(rmvpGibbs(data, prior, list(R = burnin + draws, nprint = 0)), burnin)
+    },
+    identify = function(fit) {
+      each <- seq_len(outcomes)
+      sd <- sqrt(fit$sigmadraw[, (each - 1) * outcomes + each])
+      correlation <- fit$sigmadraw / (sd[, rep(each, outcomes)] * sd[, rep(each, each = outcomes)])
+      cbind(fit$betadraw / sd[, rep(each, ncol(X))], correlation[, triangle(outcomes, FALSE)])
+    }
+  )
+}
+
+timed <- function(expression) {
+  start <- Sys.time()
+  value <- expression
+  list(value = value, seconds = as.numeric(Sys.time() - start, units = "secs"))
+}
+
+tasks <- list()
+
+tasks$speed <- function(folder, name, seconds) {
+  read <- function(file) drop(unname(as.matrix(read.table(file.path(folder, file)))))
+  peer <- peers[[name]](read("X"), read("y"))
+  run <- function(draws) timed(peer$run(min(1000, ceiling(draws / 10)), draws))
+  # Two pilots, whose difference leaves out the set-up, size the run that counts.
+  run(50)
+  short <- run(100)$seconds
+  draws <- 400
+  while ((long <- run(draws)$seconds) < short + seconds / 20) draws <- 2 * draws
+  result <- run(max(200, round(seconds * (draws - 100) / (long - short))))
+  list(value = peer$identify(result$value), seconds = result$seconds)
+}
+
+# One replicate of the study. The chain starts from the MLE, so it needs little burn-in and no second glm.
+study_replicate <- function(index, draws) {
+  set.seed(index)
+  X <- cbind(1, matrix(rnorm(200), 100))
+  y <- as.integer(X %*% c(-0.5, 0.7, 0.7) + rnorm(100) > 0)
+  mle <- glm.fit(X, y, family = binomial("probit"))
+  fit <- MCMCprobit(y ~ 0 + X, burnin = 100, mcmc = draws, B0 = PRECISION, beta.start = mle$coefficients, seed = index)
+  list(estimate = mle$coefficients, se = sqrt(diag(chol2inv(mle$R))), draws = as.matrix(fit))
+}
+
+tasks$study_draws <- function(folder, datasets, draws) {
+  timed(do.call(rbind, lapply(seq_len(datasets), function(index) study_replicate(index, draws)$draws)))
+}
+
+tasks$study_loop <- function(folder, datasets, draws, cores) {
+  summarise <- function(index) {
+    fit <- study_replicate(index, draws)
+    posterior <- apply(fit$draws, 2, function(x) c(mean(x), sd(x), quantile(x, c(0.025, 0.975), names = FALSE)))
+    c(fit$estimate, fit$se, posterior)
+  }
+  summarise(1) # loads the packages before the clock starts
+  timed(do.call(rbind, parallel::mclapply(seq_len(datasets), summarise, mc.cores = cores)))
+}
+
+arguments <- commandArgs(trailingOnly = TRUE)
+if (arguments[1] == "versions") {
+  cat(sprintf("R %s, MCMCpack %s, bayesm %s\n", getRversion(), packageVersion("MCMCpack"), packageVersion("bayesm")))
+} else {
+  set.seed(0)
+  result <- do.call(tasks[[arguments[1]]], lapply(arguments[-1], type.convert, as.is = TRUE))
+  writeBin(as.vector(t(result$value)), file.path(arguments[2], "result"))
+  cat("\n", result$seconds, ncol(result$value), "\n")
+}

@@ -1,0 +1,47 @@
+"""Probit fits to simulated data of any size."""
+
+from typing import Any
+
+import numpy as np
+
+import jaxprobit as jp
+from scripts.benchmarks.harness import Figures, timed
+
+MODEL = jp.Binary(prior=jp.Normal(0, sd=10))
+
+
+def sample(
+    rows: int, coefficients: int, chains: int, draws: int, datasets: int = 1, calls: int = 2
+) -> Figures:
+    data = _simulated(rows, coefficients, datasets)
+
+    def failures() -> int:
+        return int(
+            np.sum(jp.sample(MODEL, data, chains=chains, draws=draws, seed=1, progress=False).status != "ok")
+        )
+
+    failed, seconds = [timed(failures) for _ in range(calls)][-1]
+    return {"seconds": seconds, "failed": failed}
+
+
+def precision(rows: int, draws: int) -> Figures:
+    data = _simulated(rows, 10, 1)
+    single, double = (
+        jp.sample(MODEL, data, chains=4, draws=draws, dtype=dtype, seed=seed, progress=False).summary()
+        for seed, dtype in enumerate(("float32", "float64"))
+    )
+    gaps, ratios = (single["mean"] - double["mean"]).abs(), single["sd"] / double["sd"]
+    return {
+        "gap": (gaps / double["sd"]).max(),
+        "z": (gaps / np.hypot(single["mcse"], double["mcse"])).max(),
+        "sd_ratios": [ratios.min(), ratios.max()],
+        "ess_ratio": single["ess_bulk"].min() / double["ess_bulk"].min(),
+    }
+
+
+def _simulated(rows: int, coefficients: int, datasets: int) -> Any:
+    X = np.random.default_rng(0).normal(size=(rows, coefficients))
+    X[:, 0] = 1
+    beta = np.resize([-1.0, 1.0], coefficients) / np.sqrt(coefficients)
+    batch = jp.simulate(MODEL, X, {"beta": beta}, replicates=datasets, seed=0)
+    return batch if datasets > 1 else batch[0]

@@ -1,0 +1,87 @@
+"""The tables of how time and memory change with the cores and with the size of a problem."""
+
+from scripts.benchmarks.harness import CORES, Figures, Settings, can_pin_cores, isolated, print_table, times
+
+# What grows, the sizes it takes, and the sizes held fixed.
+GROWTH = (
+    ("rows", (10_000, 100_000, 1_000_000), {"coefficients": 10, "chains": 4}),
+    ("coefficients", (10, 100, 1000), {"rows": 10_000, "chains": 4}),
+    ("chains", (40, 400, 4000), {"rows": 1000, "coefficients": 10}),
+    ("datasets", (100, 1000, 10_000), {"rows": 100, "coefficients": 3, "chains": 2}),
+)
+
+
+def cores(settings: Settings) -> None:
+    if not can_pin_cores() or CORES < 2:
+        return print("\nSkipped cores: it needs taskset and two cores.")
+    chains, draws = (64, 100) if settings.quick else (256, 2000)
+    runs = {
+        count: isolated("scaling.sample", cores=count, rows=3000, coefficients=10, chains=chains, draws=draws)
+        for count in sorted({1, 2, CORES})
+    }
+    rows = [
+        {"cores": count, "seconds": run["seconds"], "speed-up": times(runs[1]["seconds"] / run["seconds"])}
+        for count, run in runs.items()
+    ]
+    note = f"A second call with {chains} chains of {draws:,} draws on 3,000 rows and 10 coefficients."
+    return print_table("Cores", note, rows)
+
+
+def memory(settings: Settings) -> None:
+    chains, datasets = (64, 100) if settings.quick else (4096, 10_000)
+    cases = {
+        f"{chains:,} chains of 1,000 draws on one dataset": {"chains": chains, "draws": 1000},
+        f"{datasets:,} datasets, 2 chains of 500 draws": {"datasets": datasets, "chains": 2, "draws": 500},
+    }
+    rows = []
+    for case, sizes in cases.items():
+        run = isolated("scaling.sample", rows=100, coefficients=3, calls=1, **sizes)
+        rows.append({"case": case, "peak MB": run["peak_mb"], "seconds": run["seconds"]})
+    print_table("Memory", "A process with one call, on 100 rows and 3 coefficients.", rows)
+
+
+def growth(settings: Settings) -> None:
+    rows: list[Figures] = []
+    for axis, sizes, fixed in GROWTH:
+        shown = (sizes[0] // 10 + 1, sizes[0]) if settings.quick else sizes
+        draws = 20 if settings.quick else 500
+        runs = {
+            size: isolated("scaling.sample", cores=None, draws=draws, **fixed, **{axis: size})
+            for size in shown
+        }
+        rows += _growth_rows(axis, ", ".join(f"{size:,} {name}" for name, size in fixed.items()), runs)
+    counts = (20, 200) if settings.quick else (10_000, 100_000)
+    studies = {count: isolated("processes.study", replicates=count, draws=1000) for count in counts}
+    rows += _growth_rows("replicates", "a study of Bayes and the MLE, 100 rows", studies)
+    note = "Probit, 500 draws a chain. A time is a second call of `sample`, or a first call of `study`."
+    print_table("Growth", note, rows)
+
+    size, draws = (2000, 200) if settings.quick else (1_000_000, 1000)
+    run = isolated("scaling.precision", rows=size, draws=draws)
+    row = {
+        "rows": size,
+        "largest gap in means (sd)": run["gap"],
+        "the same in Monte Carlo errors": run["z"],
+        "ratio of sds": f"{run['sd_ratios'][0]:.3f} to {run['sd_ratios'][1]:.3f}",
+        "ratio of worst ESS": run["ess_ratio"],
+    }
+    print_table(
+        "float32 against float64", f"Independent runs of 4 chains of {draws:,} draws; 10 coefficients.", [row]
+    )
+
+
+def _growth_rows(axis: str, fixed: str, runs: dict[int, Figures]) -> list[Figures]:
+    rows: list[Figures] = []
+    for size, run in runs.items():
+        rows.append(
+            {
+                "grows": axis,
+                "size": size,
+                "fixed": None if rows else fixed,
+                "seconds": run["seconds"],
+                "of the last": times(run["seconds"] / rows[-1]["seconds"]) if rows else None,
+                "peak MB": run["peak_mb"],
+                "fits not ok": run["failed"],
+            }
+        )
+    return rows
