@@ -1,0 +1,13 @@
+"""The published results that jaxprobit reproduces. Run one as ``python -m experiments.NAME``."""
+
+NAMES = (
+    "logistic_t",
+    "finney",
+    "election",
+    "trivariate",
+    "holmes_held",
+    "turnout",
+    "insects",
+    "litters",
+    "small_samples",
+)
