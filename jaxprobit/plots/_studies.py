@@ -75,8 +75,10 @@ def performance(
     for parameter, top, bottom in zip(columns, grid[0], grid[-1], strict=True):
         top.set_title(parameter)
         bottom.set_xlabel("scenario")
-    handles = grid[0, 0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside upper center", ncols=4, frameon=False)
+    labels = [
+        _with_failures(study, estimator, *study._plan.scenarios) for estimator in study._plan.estimators
+    ]
+    figure.legend(grid[0, 0].containers, labels, loc="outside upper center", ncols=4, frameon=False)
     return _literal(figure)
 
 
@@ -97,7 +99,7 @@ def coverage(
         reach = 0.0
         for estimator, axes in zip(study._plan.estimators, panels, strict=True):
             note, own_reach = _draw_zip(axes, _succeeded(study, scenario, estimator, name), study.level)
-            axes.set_title(f"{_with_failures(study, scenario, estimator)}: {note}", fontsize="medium")
+            axes.set_title(f"{_with_failures(study, estimator, scenario)}: {note}", fontsize="medium")
             reach = max(reach, own_reach)
         panels[0].set(xlim=(-(reach or 1), reach or 1), ylim=(0, 100), ylabel=f"scenario {scenario}\ncentile")
     for axes in grid[-1]:
@@ -147,7 +149,7 @@ def _draw_distributions(axes: Axes, study: Study, scenario: Hashable, parameter:
             counts, edges = np.histogram(sample, bins, range=(low, high))
             heights = counts / (len(sample) * np.diff(edges))
             axes.stairs(heights, edges, color=f"C{colour}", fill=True, alpha=0.2)
-            axes.stairs(heights, edges, color=f"C{colour}", label=_with_failures(study, scenario, label))
+            axes.stairs(heights, edges, color=f"C{colour}", label=_with_failures(study, label, scenario))
     axes.axvline(0 if varies else truths[0], label="truth", **_REFERENCE)
 
 
@@ -159,9 +161,7 @@ def _draw_measure(axes: Axes, study: Study, rows: Any) -> None:
     for index, estimator in enumerate(estimators):
         value, mcse = np.array([found.get((label, estimator), (np.nan, np.nan)) for label in order]).T
         places = np.arange(len(order)) + 0.06 * (index - (len(estimators) - 1) / 2)
-        axes.errorbar(
-            places, value, 1.96 * mcse, fmt="o-" if numeric else "o", markersize=4, label=str(estimator)
-        )
+        axes.errorbar(places, value, 1.96 * mcse, fmt="o-" if numeric else "o", markersize=4)
     names = [str(label) for label in order]
     slanted: dict[str, Any] = {"rotation": 30, "ha": "right"} if len("".join(names)) > 24 else {}
     axes.set_xticks(range(len(order)), names, **slanted)
@@ -199,8 +199,8 @@ def _succeeded(
     return {name: values[fits.ok & np.isfinite(numbers["estimate"])] for name, values in numbers.items()}
 
 
-def _with_failures(study: Study, scenario: Hashable, estimator: Hashable) -> str:
-    failed = int((~study._fits[scenario, estimator].ok).sum())
+def _with_failures(study: Study, estimator: Hashable, *scenarios: Hashable) -> str:
+    failed = sum(int((~study._fits[scenario, estimator].ok).sum()) for scenario in scenarios)
     return f"{estimator} ({failed:,} failed)" if failed else str(estimator)
 
 

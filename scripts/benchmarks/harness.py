@@ -39,8 +39,9 @@ def timed(function: Callable[..., T], *arguments: Any, **options: Any) -> tuple[
 
 
 def output_of(command: Sequence[object]) -> str:
-    # A compilation cache would hide the very cost that is reported.
-    variables = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    # As a user runs: JAX's compilation is not cached, and Python's bytecode is.
+    unset = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
+    variables = {name: value for name, value in os.environ.items() if name not in unset}
     words = [str(word) for word in command]
     done = subprocess.run(words, capture_output=True, text=True, cwd=HERE.parents[1], env=variables)
     if done.returncode:

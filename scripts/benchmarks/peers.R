@@ -70,7 +70,8 @@ peers$rmnpGibbs <- function(X, y) {
 # X has a row for each unit, and each outcome has its own coefficients.
 peers$rmvpGibbs <- function(X, y) {
   outcomes <- ncol(y)
-  data <- list(p = outcomes, y = as.vector(t(y)), X = X %x% diag(outcomes))
+  blocks <- lapply(seq_len(nrow(X)), function(unit) diag(outcomes) %x% t(X[unit, ]))
+  data <- list(p = outcomes, y = as.vector(t(y)), X = do.call(rbind, blocks))
   list(
     run = function(burnin, draws) {
       prior <- list(A = diag(PRECISION, ncol(data$X)))
@@ -80,7 +81,7 @@ peers$rmvpGibbs <- function(X, y) {
       each <- seq_len(outcomes)
       sd <- sqrt(fit$sigmadraw[, (each - 1) * outcomes + each])
       correlation <- fit$sigmadraw / (sd[, rep(each, outcomes)] * sd[, rep(each, each = outcomes)])
-      cbind(fit$betadraw / sd[, rep(each, ncol(X))], correlation[, triangle(outcomes, FALSE)])
+      cbind(fit$betadraw / sd[, rep(each, each = ncol(X))], correlation[, triangle(outcomes, FALSE)])
     }
   )
 }
