@@ -41,7 +41,7 @@ def fit_many_datasets(count: int) -> None:
 
 def compare_estimators(replicates: int, output: Path) -> None:
     scenarios = {n: jp.Scenario(jp.Binary(), design(n), TRUTH) for n in (20, 50, 200)}
-    estimators = {
+    estimators: dict[str, jp.Bayes | jp.MLE] = {
         "mle": jp.MLE(),
         "bayes, weak prior": jp.Bayes(),
         "bayes, N(0, 1) prior": jp.Bayes(jp.Binary(prior=jp.Normal(0, sd=1))),
