@@ -13,6 +13,7 @@ from jaxprobit._engine import stacks
 from jaxprobit._models import coordinates
 from jaxprobit._models.base import Model, check_model
 from jaxprobit._models.propriety import impropriety
+from jaxprobit._numerics import random
 from jaxprobit._numerics.precision import full_precision
 from jaxprobit._samplers import plan
 from jaxprobit._sampling import Settings
@@ -56,7 +57,9 @@ def algorithm(model: Model, data: Data, *, method: str = "auto", dtype: Any = "f
     space = stacks.take(stacks.cast(group.coordinates, dtype), 0)
 
     def step(key: PRNGKeyArray, state: Any) -> tuple[Any, dict[str, Array]]:
-        return sampler.step(sampler.prepare(key), state)
+        # The samplers derive keys by arithmetic, so the caller's is hashed first.
+        prepared = sampler.prepare(random.key_from(jax.random.bits(key, (1, 2), jnp.uint32)))
+        return sampler.step(jax.tree.map(lambda leaf: leaf[0], prepared), state)
 
     def parameters(state: Any) -> dict[str, Array]:
         return coordinates.publish(problem, space, *sampler.position(state))  # type: ignore[return-value]

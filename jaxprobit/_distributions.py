@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -37,7 +38,7 @@ def multivariate_logistic_logpdf(z: Any, mean: Any, corr: Any) -> Float[np.ndarr
             f"z must be finite, with {len(root)} entries on its last axis; got shape {points.shape}."
         )
     with devices.computing_in(np.float64):
-        return np.array(devices.compiled(logistic.multivariate_log_pdf)(points - centre, root))
+        return np.array(jax.jit(logistic.multivariate_log_pdf)(points - centre, root))
 
 
 def multivariate_logistic_draws(

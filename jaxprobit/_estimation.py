@@ -126,7 +126,7 @@ def _fit(problem: Problem, penalty: str | None, robust: bool, single: bool) -> _
 def _fit_usable(
     problem: Problem, found: propriety.Findings, penalty: str | None, robust: bool, single: bool
 ) -> _Fits:
-    rows, flat, simulated = problem.rows(), Flat()._normal(problem.linear_labels), plan.is_simulated(problem)
+    rows, flat, simulated = problem.rows(), Flat()._normal(problem.linear_labels), problem.is_simulated
     space = stacks.spread(coordinates.whitening(problem, rows, flat), len(problem))
     # Separated rows are fitted perfectly in the limit; what is left determines the finite parameters.
     if found.lifted.any():

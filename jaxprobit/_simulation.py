@@ -15,6 +15,7 @@ from jaxprobit._engine.memory import require_memory
 from jaxprobit._models import stated
 from jaxprobit._models.base import Model, Problem, check_model
 from jaxprobit._models.layout import Layout, Parameters
+from jaxprobit._numerics import random
 from jaxprobit._sampling import whole_number
 
 # Streams apart from the samplers', so that one seed may serve for both simulating and fitting.
@@ -106,7 +107,7 @@ def _with_responses(problem: Problem, y: np.ndarray, keep_missing: bool) -> Batc
 def _random_designs(function: Callable[[Any], Any], seed: int, numbers: np.ndarray) -> np.ndarray:
     words = chain_keys(seed, numbers, 1, _DESIGN_STREAM)[:, 0]
     with devices.computing_in(np.float32):
-        first, second = (np.asarray(function(_key(words[0]))) for _ in range(2))
+        first, second = (np.asarray(function(random.key_from(words[0]))) for _ in range(2))
         if first.ndim < 2 or not np.array_equal(first, second, equal_nan=True):
             raise ValueError(
                 "X(key) must return a design matrix, and take all its randomness from the JAX key."
@@ -118,13 +119,9 @@ def _random_designs(function: Callable[[Any], Any], seed: int, numbers: np.ndarr
             width = min(devices.floor_power_of_two(2**17 / first.size), 256)
             return stacks.map_blocks(_keyed(function), words, width=width, dtype=np.float32)
         except (TypeError, jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # not traceable: NumPy inside
-            return np.stack([np.asarray(function(_key(own))) for own in words])
+            return np.stack([np.asarray(function(random.key_from(own))) for own in words])
 
 
 @functools.lru_cache(maxsize=64)
 def _keyed(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return lambda words: jax.numpy.asarray(function(_key(words)))
-
-
-def _key(words: Any) -> Any:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return lambda words: jax.numpy.asarray(function(random.key_from(words)))

@@ -1,5 +1,6 @@
 """The loop: sweeps in time, ``vmap`` over chains and datasets, blocks over threads and devices."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from jaxtyping import Array, UInt32
 
 from jaxprobit._engine import devices, stacks
 from jaxprobit._engine.blocks import Block
+from jaxprobit._engine.programs import program
 from jaxprobit._engine.sampler import Sampler
 from jaxprobit._engine.threads import parallel_map, raise_if_cancelled
 from jaxprobit._numerics import random
@@ -57,8 +59,9 @@ def _each_chain(function: Callable[..., Any]) -> Callable[..., Any]:
     return on_block
 
 
-def _key(words: UInt32[Array, "2"], index: Any) -> Array:
-    return random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
+def _key(words: UInt32[Array, "2"], iteration: Any) -> Array:
+    counted = words[1] + jnp.asarray(iteration).astype(jnp.uint32)
+    return random.key_from(jnp.stack(jnp.broadcast_arrays(words[0], counted), axis=-1))
 
 
 def begin_block(sampler: Sampler, keys: UInt32[Array, "datasets chains 2"], starts: Any) -> Any:
@@ -86,7 +89,7 @@ def advance_block(
 
     def prepare(first: Array) -> Any:
         indices = first + jnp.arange(stride, dtype=jnp.int32)
-        return _each_chain(lambda own, words: jax.vmap(own.prepare)(_key(words, indices)))(sampler, keys)
+        return _each_chain(lambda own, words: own.prepare(_key(words, indices)))(sampler, keys)
 
     def step(own: Sampler, prepared: Any, state: Any) -> tuple[Any, Any]:
         state, statistics = own.step(prepared, state)
@@ -133,6 +136,11 @@ def _capacity(record: Any, stride: int) -> int:
     return max(stride, min(devices.floor_power_of_two(_BUFFER_VALUES / values), 2**14))
 
 
+@functools.cache
+def _advance_by(stride: int) -> Callable[..., Any]:
+    return functools.update_wrapper(functools.partial(advance_block, stride), advance_block)
+
+
 def run_chains(
     sampler: Sampler,
     keys: UInt32[np.ndarray, "datasets chains 2"],
@@ -152,50 +160,50 @@ def run_chains(
     """
     datasets, chains = keys.shape[:2]
     corners = [(d, c) for d in range(0, datasets, block.datasets) for c in range(0, chains, block.chains)]
-    available = jax.local_devices()
+    sampler, everywhere = stacks.cast(sampler, dtype), jax.local_devices()
 
     def run_block(number: int) -> Any:
         d, c = corners[number]
-        rows, columns = (
-            stacks.padded_range(d, datasets, block.datasets),
-            stacks.padded_range(c, chains, block.chains),
-        )
+        rows = stacks.padded_range(d, datasets, block.datasets)
+        columns = stacks.padded_range(c, chains, block.chains)
         where = slice(d, rows[-1] + 1), slice(c, columns[-1] + 1)
         used = slice(rows[-1] + 1 - d), slice(columns[-1] + 1 - c)
-        own = stacks.take(sampler, rows)
-        length = int(_CALL_NANOSECONDS / (own.cost() * block.datasets * block.chains) * devices.speed())
-        lanes = jax.tree.map(lambda leaf: leaf[rows[:, None], columns], (keys, states, starts))
+        lanes = stacks.cast(jax.tree.map(lambda leaf: leaf[rows[:, None], columns], (keys, states, starts)), dtype)
+
+        def deliver(draws: slice, kept: slice, records: Any, share: float) -> None:
+            if draws.stop > draws.start:
+                sink(*where, draws, *jax.tree.map(lambda leaf: np.asarray(leaf)[(*used, kept)], records))
+            progress(used[0].stop * used[1].stop * share)
+
+        # Calls on other datasets may be running too, so each starts at a device of its own.
+        device = everywhere[(number + int(keys[0, 0, 0])) % len(everywhere)]
         with devices.computing_in(dtype):
-            device = available[(number + int(keys[0, 0, 0])) % len(available)]
-            own, (words, state, start) = jax.device_put(stacks.cast((own, lanes), dtype), device)
-            if state is None:
-                state = devices.compiled(begin_block)(own, words, start)
-            at = schedule.begin
-            while at < schedule.end:
-                raise_if_cancelled()
-                origin = at - at % block.stride
-                wanted = min(schedule.end, origin + max(length - length % block.stride, block.stride))
-                bounds = np.array([at, wanted], np.int32)
-                state, records, reached = devices.compiled(advance_block, (0,))(
-                    block.stride, own, words, state, bounds
-                )
-                reached = int(reached)
-                draws, kept = _kept(schedule, at, reached, origin)
-                if draws.stop > draws.start:
-                    sink(
-                        *where,
-                        draws,
-                        *jax.tree.map(lambda leaf, k=kept: np.asarray(leaf)[(*used, k)], records),
-                    )
-                progress(used[0].stop * used[1].stop * (reached - at) / (schedule.end - schedule.begin))
-                at = reached
-            return jax.tree.map(lambda leaf: np.array(leaf)[used], state)
+            last = _run_block(stacks.take(sampler, rows), *lanes, schedule, block, device, deliver)
+        return jax.tree.map(lambda leaf: np.array(leaf)[used], last)
 
     finished = parallel_map(run_block, range(len(corners)), devices.worker_count())
     across = -(-chains // block.chains)
-    return stacks.concatenate(
-        [stacks.concatenate(finished[i : i + across], 1) for i in range(0, len(corners), across)]
-    )
+    return stacks.concatenate([stacks.concatenate(finished[i : i + across], 1) for i in range(0, len(corners), across)])
+
+
+def _run_block(
+    sampler: Sampler, keys: Any, state: Any, start: Any, schedule: Schedule, block: Block, device: Any, deliver: Callable[..., None]
+) -> Any:
+    iterations = _CALL_NANOSECONDS * devices.speed() / (sampler.cost() * block.datasets * block.chains)
+    length = max(int(iterations) // block.stride, 1) * block.stride
+    sampler, keys, state, start = jax.device_put((sampler, keys, state, start), device)
+    if state is None:
+        state = program(begin_block, sampler, keys, start, device=device)(sampler, keys, start)
+    advance = program(_advance_by(block.stride), sampler, keys, state, np.zeros(2, np.int32), device=device)
+    at = schedule.begin
+    while at < schedule.end:
+        raise_if_cancelled()
+        origin = at - at % block.stride
+        state, records, reached = advance(sampler, keys, state, np.array([at, min(schedule.end, origin + length)], np.int32))
+        reached = int(reached)
+        deliver(*_kept(schedule, at, reached, origin), records, (reached - at) / (schedule.end - schedule.begin))
+        at = reached
+    return state
 
 
 def _kept(schedule: Schedule, begin: int, end: int, origin: int) -> tuple[slice, slice]:

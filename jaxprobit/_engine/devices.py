@@ -1,8 +1,7 @@
 """Compiling for the devices that JAX has, and how much work suits one of them."""
 
 import contextlib
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,15 +9,11 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxprobit._engine.threads import core_count
-from jaxprobit._numerics.precision import full_precision
 
 # Elements in one array of a block. On a CPU a few such arrays fit a core's own cache.
 _CPU_ELEMENTS = 2**16
 # On an accelerator: room for some dozens of temporaries, with most of the memory to spare.
 _BYTES_FOR_AN_ELEMENT = 1024
-# Wide vectors measured a third faster. Eigen's threads would compete with ours, and would make
-# the order of a sum depend on the number of cores.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False}
 
 
 def on_cpu() -> bool:
@@ -45,25 +40,6 @@ def worker_count() -> int:
 
 def floor_power_of_two(value: float) -> int:
     return 1 << max(int(value), 1).bit_length() - 1
-
-
-@functools.cache
-def _compiler_options() -> dict[str, Any]:
-    if not on_cpu():
-        return {}
-    try:
-        jax.jit(lambda x: x, compiler_options=_CPU_OPTIONS).lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:  # an XLA that no longer knows them
-        return {}
-    return _CPU_OPTIONS
-
-
-@functools.cache
-def compiled(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Callable[..., Any]:
-    """``jax.jit``, put off until first use so that importing starts no backend."""
-    return jax.jit(
-        full_precision(function), static_argnums=static_argnums, compiler_options=_compiler_options()
-    )
 
 
 @contextlib.contextmanager

@@ -22,9 +22,9 @@ class Sampler(ABC):
     def init(self, key: PRNGKeyArray, start: Any = None) -> Any:
         """A first state: at ``start``, or else dispersed."""
 
-    def prepare(self, key: PRNGKeyArray) -> Any:
-        """The part of an iteration that doesn't depend on the state."""
-        return key
+    def prepare(self, keys: PRNGKeyArray) -> Any:
+        """For a vector of iterations at once, the part of each that doesn't depend on the state."""
+        return keys
 
     @abstractmethod
     def step(self, prepared: Any, state: Any) -> tuple[Any, Statistics]:

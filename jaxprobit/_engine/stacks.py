@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxprobit._engine import devices
+from jaxprobit._engine.programs import program
 from jaxprobit._engine.threads import parallel_map, raise_if_cancelled
 
 Tree = TypeVar("Tree")
@@ -66,9 +67,9 @@ def padded_range(start: int, stop: int, width: int) -> np.ndarray:
     return np.minimum(np.arange(start, start + width), stop - 1)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=256)
 def _vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
-    return devices.compiled(jax.vmap(function))
+    return jax.vmap(function)
 
 
 def map_blocks(function: Callable[..., Any], *stacks: Any, width: int, dtype: DTypeLike = np.float64) -> Any:
@@ -83,7 +84,7 @@ def map_blocks(function: Callable[..., Any], *stacks: Any, width: int, dtype: DT
         raise_if_cancelled()
         arguments = cast(take(stacks, padded_range(start, count, width)), dtype)
         with devices.computing_in(dtype):
-            result = _vectorised(function)(*arguments)
+            result = program(_vectorised(function), *arguments)(*arguments)
         return jax.tree.map(lambda leaf: np.array(leaf)[: count - start], result)
 
     return concatenate(parallel_map(block, range(0, count, width)))

@@ -20,22 +20,24 @@ def _signature(rows: Rows, count: int) -> np.ndarray:
     return np.concatenate(parts, axis=-1)
 
 
-def merge(rows: Rows, count: int) -> Rows:
-    """Equal rows as one, with their total weight; the rows left with no weight come last."""
+def sort(rows: Rows, count: int) -> Rows:
+    """Equal rows side by side, by sorting on a random projection."""
     signature = _signature(rows, count)
     sizes = np.abs(signature).max(axis=1, keepdims=True)
     mix = np.random.default_rng(0).uniform(1, 2, signature.shape[-1]) / np.where(sizes > 0, sizes, 1)
-    order = np.argsort((signature @ mix.mT)[..., 0], axis=1)
-    # Sorting by a random projection brings equal rows together; only true equals are then merged.
-    signature = np.take_along_axis(signature, order[..., None], axis=1)
-    leads = np.ones(order.shape, bool)
+    return _gather(rows, np.argsort((signature @ mix.mT)[..., 0], axis=1))
+
+
+def merge(rows: Rows, count: int) -> Rows:
+    """Equal rows as one, with their total weight; the rows left with no weight come last."""
+    rows = sort(rows, count)
+    signature, leads = _signature(rows, count), np.ones(rows.weights.shape, bool)
     leads[:, 1:] = (signature[:, 1:] != signature[:, :-1]).any(axis=-1)
-    weights = np.take_along_axis(np.broadcast_to(rows.weights, order.shape), order, axis=1)
-    totals = np.zeros(order.shape)
-    totals[leads] = np.add.reduceat(weights.ravel(), np.flatnonzero(leads))
-    front = np.argsort(totals == 0, axis=1, kind="stable")
-    merged = _gather(rows, np.take_along_axis(order, front, axis=1))
-    return merged._replace(weights=np.take_along_axis(totals, front, axis=1))
+    totals = np.zeros(leads.shape)
+    totals[leads] = np.add.reduceat(rows.weights.ravel(), np.flatnonzero(leads))
+    if totals.all():
+        return rows
+    return _gather(rows._replace(weights=totals), np.argsort(totals == 0, axis=1, kind="stable"))
 
 
 def case_count(rows: int, most_cases: float) -> int:

@@ -110,6 +110,11 @@ class Problem(ABC):
         return self.link or Link("probit")
 
     @property
+    def is_simulated(self) -> bool:
+        """Whether the likelihood is an integral with no closed form."""
+        return self.structure is not None
+
+    @property
     def coefficient_count(self) -> int:
         return len(self.layout.coords["coef"])
 

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxprobit import kernels
 from jaxprobit._models.errors import Logistic, pick
 from jaxprobit._models.links import Link
 from jaxprobit._models.target import Target, error_intervals
-from jaxprobit._numerics import logistic, student
+from jaxprobit._numerics import logistic, random, student
 
 
 class Sweep(NamedTuple):
@@ -109,12 +108,12 @@ def bounds(target: Target, sweep: Sweep) -> tuple[Array, Array]:
 
 def binary_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
     rows = context.target.only_tile
-    mean, sd = rows.predictor(sweep.coefficients), lax.rsqrt(sweep.precisions)
+    mean, sd = rows.predictor(sweep.coefficients), 1 / jnp.sqrt(sweep.precisions)
     return sweep._replace(latents=kernels.draw_binary_latents(key, mean, rows.lower + 1, sd=sd))
 
 
 def ordered_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
-    mean, sd = context.target.only_tile.predictor(sweep.coefficients), lax.rsqrt(sweep.precisions)
+    mean, sd = context.target.only_tile.predictor(sweep.coefficients), 1 / jnp.sqrt(sweep.precisions)
     return sweep._replace(
         latents=kernels.truncated_normal(key, *bounds(context.target, sweep), mean=mean, sd=sd)
     )
@@ -122,7 +121,7 @@ def ordered_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
 
 def correlated_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
     target, whitener = context.target, _whitener(context.target, sweep)
-    mean, sd = target.only_tile.predictor(sweep.coefficients), lax.rsqrt(sweep.precisions)
+    mean, sd = target.only_tile.predictor(sweep.coefficients), 1 / jnp.sqrt(sweep.precisions)
     drawn = kernels.draw_correlated_latents(
         key, sweep.latents, mean, whitener.T @ whitener, *bounds(target, sweep), sd=sd
     )
@@ -172,7 +171,7 @@ def coefficients(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
     if roots is None:
         roots = jax.vmap(lambda prior: kernels.covariance_root(design, prior, weights=weights))(precisions)
     if len(roots) > 1:
-        key, own_key = jax.random.split(key)
+        key, own_key = random.split(key)
         index = kernels.draw_prior_component(
             own_key, response, design, roots, constants, prior_shifts=shifts, weights=weights
         )

@@ -59,6 +59,9 @@ def arrange(problem: Problem, rows: Rows, coordinates: Coordinates, *, cases: bo
         rows = arrangement.expand(
             rows, count, arrangement.case_count(rows.weights.shape[1], problem.most_cases)
         )
+    elif not cases and problem.is_simulated:
+        # Neighbours take consecutive quasi-random points, so equal rows even out each other's errors.
+        rows = arrangement.sort(rows, count)
     elif not cases and rows.weights.shape[1] > _WORTH_MERGING:
         rows = arrangement.merge(rows, count)
     # The rows of the basis that give beta and the first cutpoint of each run.

@@ -72,7 +72,7 @@ class ChoiceLikelihood(Likelihood):
         identity = np.eye(count, dtype=dtype)
         contrasts = np.stack([np.delete(identity, j, axis=0) - identity[j] for j in range(count)])[..., 1:]
         roots = jnp.linalg.cholesky(contrasts @ self.latent_covariance(point.matrix) @ contrasts.mT)
-        utility = jnp.pad(rows.predictor(point.coefficients).T, ((1, 0), (0, 0)))
+        utility = jnp.pad(rows.predictor_by_column(point.coefficients), ((1, 0), (0, 0)))
         chosen, beaten = (rows.lower.T >= 0).astype(dtype), rows.upper.T >= 0
         past_choice = jnp.cumsum(chosen, axis=0)[:-1] > 0
         margin = jnp.sum(chosen * utility, axis=0) - jnp.where(past_choice, utility[1:], utility[:-1])

@@ -84,7 +84,7 @@ class CopulaLikelihood(Likelihood):
 
     def log_terms(self, point: Point, rows: Rows, noise: Noise) -> Array:
         assert noise is not None and point.matrix is not None
-        errors, predictor = point.errors, rows.predictor(point.coefficients).T
+        errors, predictor = point.errors, rows.predictor_by_column(point.coefficients)
         lower, upper = rows.lower.T, rows.upper.T
         region: ghk.Region
         if self.ordered:

@@ -35,7 +35,13 @@ class Rows(NamedTuple):
     weights: Any
 
     def predictor(self, coefficients: Array) -> Array:
-        return self.design @ coefficients + self.offset
+        # In this order, mapping over many coefficients leaves the rows last, with no transposing.
+        return jnp.tensordot(coefficients, self.design, (0, -1)) + self.offset
+
+    def predictor_by_column(self, coefficients: Array) -> Float[Array, "p rows"]:
+        """The transposed predictor. XLA lifts this design out of loops, and its product vectorises."""
+        by_column = self.design.T.reshape(len(coefficients), self.offset.size)
+        return (coefficients @ by_column).reshape(self.offset.T.shape) + self.offset.T
 
 
 class Point(NamedTuple):

@@ -19,7 +19,7 @@ def gamma_from_uniforms(
     small = shape < 1
     centre = jnp.where(small, shape + 1, shape) - 1 / 3
     z = random.normal_from_uniform(u)
-    step = z * lax.rsqrt(9 * centre)
+    step = z / jnp.sqrt(9 * centre)
     valid = step > -1
     step = jnp.where(valid, step, 0)
     # log(1 + s) less its cubic Taylor polynomial; the series avoids cancellation at large shapes.

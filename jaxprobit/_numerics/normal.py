@@ -10,7 +10,6 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 from scipy import special
@@ -21,6 +20,7 @@ from jaxprobit._numerics.precision import as_floats, is_double
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _KNEE = 3.5  # where the map of [0, inf) on to the polynomial's interval bends
 _MEDIAN_RADIUS = math.sqrt(2 * math.log(2))
+_FAR_RADIUS = 1e4  # beyond it the quantile and the radius agree to float32 rounding
 Values = Float[Array, "..."]
 
 
@@ -35,8 +35,9 @@ def _tail_coefficients(double: bool) -> tuple[float, ...]:
 
 def scaled_tail(a: Values) -> Values:
     """Phi(-a) * exp(a^2 / 2), for a >= 0."""
-    t = _KNEE / (_KNEE + a)
-    return t * polynomial.evaluate(_tail_coefficients(is_double(a)), 2 * t - 1)
+    reach = 1 + a / _KNEE
+    # Ending on a division, which XLA won't repeat, stops it copying the polynomial into each user.
+    return polynomial.evaluate(_tail_coefficients(is_double(a)), 2 / reach - 1) / reach
 
 
 def log_from_tail(negative: Array, scaled: Values, exponent: Values) -> Values:
@@ -97,20 +98,26 @@ def normal_cdf(x: ArrayLike) -> Values:
 
 
 @functools.cache
-def _quantile_coefficients() -> tuple[float, ...]:
-    s = np.cos(np.linspace(0, np.pi, 400)[:-1])
-    radius = np.minimum(_MEDIAN_RADIUS * (2 / (s + 1)) ** 2, 1e6)
-    s = 2 * np.sqrt(_MEDIAN_RADIUS / radius) - 1
+def _quantile_coefficients() -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """A ratio of polynomials in r = sqrt(-2 log p) for r + x, by reweighted least squares."""
+    radius = _MEDIAN_RADIUS * (_FAR_RADIUS / _MEDIAN_RADIUS) ** (np.sin(np.linspace(0, np.pi / 2, 400)) ** 2)
     excess = radius + special.ndtri_exp(-(radius**2) / 2)
-    # Weighted so that the error is even relative to the quantile's own rounding.
-    return tuple(np.polynomial.polynomial.polyfit(s, excess, 11, w=1 / radius).tolist())
+    powers = np.vander(radius, 7, increasing=True)
+    system, below = np.hstack([powers[:, :6], -excess[:, None] * powers[:, 1:]]), np.ones_like(radius)
+    for _ in range(8):
+        # Weighted so that the error is even relative to the quantile's own rounding.
+        weighted = system / (radius * below)[:, None]
+        sizes = np.linalg.norm(weighted, axis=0)
+        fit = np.linalg.lstsq(weighted / sizes, excess / (radius * below))[0] / sizes
+        below = 1 + powers[:, 1:] @ fit[6:]
+    return tuple(fit[:6].tolist()), (1.0, *fit[6:].tolist())
 
 
 def lower_quantile(log_p: Values) -> Values:
     """The x <= 0 with log Phi(x) = log_p."""
     radius = jnp.sqrt(-2 * log_p)
-    x = polynomial.evaluate(_quantile_coefficients(), 2 * math.sqrt(_MEDIAN_RADIUS) * lax.rsqrt(radius) - 1)
-    x = x - radius
+    above, below = (polynomial.evaluate(fit, jnp.minimum(radius, _FAR_RADIUS)) for fit in _quantile_coefficients())
+    x = above / below - radius
     if is_double(x):
         # One Newton step doubles the digits. The polynomial for M holds slightly below 0 too.
         scaled = scaled_tail(-x)

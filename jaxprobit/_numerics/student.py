@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 from scipy import special
 
@@ -56,7 +55,7 @@ def table(df: float) -> Table:
         t = 1 + (x - 1) / stretch
         return _scaled_tail(df, knee * (1 / t - 1)) / t
 
-    fits = polynomial.interpolate(scaled, 10), polynomial.interpolate(scaled, 24)
+    fits = polynomial.interpolate(scaled, 10), polynomial.interpolate(scaled, 28)
     return Table(*(np.asarray(value, float) for value in (df, log_peak(df), knee, stretch, *fits)))  # type: ignore[arg-type]
 
 
@@ -68,7 +67,7 @@ def log_pdf(fit: Table, x: Values) -> Values:
 def log_cdf(fit: Table, x: Values) -> Values:
     """log T(x). Differentiable in x only."""
     ratio = x * x / fit.df
-    t = fit.knee / (fit.knee + jnp.abs(x) * lax.rsqrt(1 + ratio))
+    t = fit.knee / (fit.knee + jnp.abs(x) / jnp.sqrt(1 + ratio))
     scaled = t * polynomial.evaluate(fit.double if is_double(x) else fit.single, 1 + fit.stretch * (t - 1))
     return normal.log_from_tail(x < 0, scaled, -fit.df / 2 * jnp.log1p(ratio))
 

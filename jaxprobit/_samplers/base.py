@@ -1,6 +1,7 @@
 """What the samplers have in common."""
 
-from typing import Any, TypeVar
+import dataclasses
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +29,16 @@ class TargetSampler(Sampler):
     target: Target
     frame: Frame
 
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
     def position(self, state: Any) -> Position:
         return state.position
 
     def elements(self) -> int:
         gathered = self.target.size**2 * (self.target.components > 1)
-        return self.target.rows.lower[0, 0].size + self.target.size + gathered
+        pairs = 1 if self.target.noise_dimensions is None else 2
+        return pairs * self.target.rows.lower[0, 0].size + self.target.size + gathered
 
     def evaluation_cost(self) -> float:
         """Roughly the nanoseconds in one evaluation of the log density."""

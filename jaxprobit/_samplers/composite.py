@@ -1,12 +1,11 @@
 """``"auto"`` where independence proposals alone won't do: skewed, large or simulated posteriors.
 
-An iteration is a parameter-expanded Gibbs sweep where the model has one, two independence
-proposals, and a Hamiltonian trajectory.
+An iteration is a Hamiltonian trajectory, after two independence proposals and a parameter-expanded
+Gibbs sweep where those apply.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,7 +21,6 @@ from jaxprobit._samplers.base import select
 from jaxprobit._samplers.frame import Position
 from jaxprobit._samplers.hamiltonian import Hamiltonian, Outcome, Tuning
 
-_PROPOSALS = 2
 _MOST_LEAPS = 256
 
 
@@ -41,46 +39,33 @@ class Composite(Hamiltonian):
     roots: Float[Array, "components q q"] | None
     expanded_sweep: tuple[Conditional, ...] = static()
 
+    @property
+    def proposals(self) -> int:
+        # Given a simulated likelihood's uniforms, too few are accepted to repay their cost.
+        return 2 if self.target.noise_dimensions is None else 0
+
     def move(self, key: PRNGKeyArray, position: Position, noise: Noise, tuning: Tuning) -> Outcome:
-        sweep_key, own_key = random.split(key)
-        u = random.uniform(own_key, (_PROPOSALS + 1, self.target.size + 2), position.theta.dtype)
         if self.expanded_sweep:
+            key, sweep_key = random.split(key)
             unmerged = jnp.all((self.target.rows.weights == 0) | (self.target.rows.weights == 1))
             position = lax.cond(unmerged, self._expand, lambda _, same: same, sweep_key, position)
-        position, accepted = self._propose(u[1:], position, noise)
-        position, acceptance, exited, moved = self._travel(u[0], position, noise, tuning)
-        return Outcome(position, acceptance, exited, {"accepted": accepted | moved})
+        return self._travel(key, position, noise, tuning)
 
     def _expand(self, key: PRNGKeyArray, position: Position) -> Position:
         context = Context(self.target, self.roots, None)
         sweep = gibbs.run_sweep(key, gibbs.sweep_from(self.target, position), context, self.expanded_sweep)
         return gibbs.position_of(self.target, sweep)
 
-    def _propose(
-        self, u: Float[Array, "proposals d+2"], position: Position, noise: Noise
-    ) -> tuple[Position, Array]:
-        proposals, log_proposals = jax.vmap(self.frame.propose)(u[:, 1:])
-        options = jax.tree.map(lambda now, new: jnp.concatenate([now[None], new]), position, proposals)
-        log_weights = jax.vmap(lambda at: self.target.log_density(*at, noise))(options)
-        log_weights -= jnp.concatenate([self.frame.log_density(position)[None], log_proposals])
-        current = jnp.int32(0)
-        for index in range(1, _PROPOSALS + 1):
-            current = jnp.where(
-                jnp.log(u[index - 1, 0]) < log_weights[index] - log_weights[current], index, current
-            )
-        return jax.tree.map(lambda option: option[current], options), current > 0
-
-    def _travel(
-        self, u: Array, position: Position, noise: Noise, tuning: Tuning
-    ) -> tuple[Position, Array, Array, Array]:
+    def _travel(self, key: PRNGKeyArray, position: Position, noise: Noise, tuning: Tuning) -> Outcome:
         """Leapfrog steps in the frame's metric.
 
         Written out, rather than taken from BlackJAX, so that the gradient is compiled once and so
         that leaving the support shortens the trajectory instead of the step.
         """
         component, root = position.component, pick(self.frame.root, position.component)
+        u = random.uniform(key, (self.target.size + 2,), root.dtype)
         leaps = jnp.minimum(jnp.ceil(0.75 * tuning.duration / tuning.step_size), _MOST_LEAPS)
-        size = jnp.minimum(tuning.duration / jnp.maximum(leaps, 1), tuning.step_size / 0.75) * (1 + u[0]) / 2
+        size = jnp.minimum(tuning.duration / leaps, tuning.step_size / 0.75) * (1 + u[0]) / 2
 
         def leap(path: _Path) -> _Path:
             # The first pass has length 0 and only finds the force and energy at the start.
@@ -101,10 +86,11 @@ class Composite(Hamiltonian):
         start = _Path(
             jnp.int32(0), position.theta, momentum, jnp.zeros_like(momentum), zero, zero, jnp.bool_(False)
         )
-        path = lax.while_loop(lambda path: (path.leaps <= leaps) & (leaps > 0) & ~path.exited, leap, start)
+        path = lax.while_loop(lambda path: (path.leaps <= leaps) & ~path.exited, leap, start)
         acceptance = jnp.nan_to_num(jnp.exp(jnp.minimum(path.first_energy - path.energy, 0)))
-        moved = (u[1] < acceptance) & ~path.exited & (leaps > 0)
-        return select(moved, Position(component, path.theta), position), acceptance, path.exited, moved
+        moved = (u[1] < acceptance) & ~path.exited
+        position = select(moved, Position(component, path.theta), position)
+        return Outcome(position, acceptance, path.exited, {"accepted": moved})
 
     def cost(self) -> float:
         leaps = min(float(np.max(self.tuning.duration / self.tuning.step_size)), _MOST_LEAPS)

@@ -6,6 +6,7 @@ and only the comparisons are left to run in sequence.
 
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -29,10 +30,13 @@ class Independence(TargetSampler):
         start = self.frame.disperse(key) if start is None else start
         return Weighed(start, self.target.log_density(*start) - self.frame.log_density(start))
 
-    def prepare(self, key: PRNGKeyArray) -> tuple[Weighed, Array]:
-        u = random.uniform(key, (self.target.size + 2,), self.frame.centre.dtype)
-        position, log_proposal = self.frame.propose(u[1:])
-        return Weighed(position, self.target.log_density(*position) - log_proposal), jnp.log(u[0])
+    def prepare(self, keys: PRNGKeyArray) -> tuple[Weighed, Array]:
+        def weigh(u: Float[Array, " d+1"]) -> Weighed:
+            position, log_proposal = self.frame.propose(u)
+            return Weighed(position, self.target.log_density(*position) - log_proposal)
+
+        u = random.uniform(keys, (self.target.size + 2,), self.frame.centre.dtype)
+        return jax.vmap(weigh, in_axes=1)(u[1:]), jnp.log(u[0])
 
     def step(self, prepared: tuple[Weighed, Array], state: Weighed) -> tuple[Weighed, Statistics]:
         proposal, log_u = prepared

@@ -1,4 +1,6 @@
-"""Short pilot runs that fit a gradient sampler's frame and step size, which are then frozen."""
+"""Short pilot runs that fit a sampler's frame and step size, which are then frozen."""
+
+from typing import Any
 
 import jax
 import numpy as np
@@ -7,16 +9,15 @@ from jaxtyping import Float, Int
 
 from jaxprobit._engine import stacks
 from jaxprobit._engine.blocks import Block
-from jaxprobit._engine.chains import Schedule, run_chains
+from jaxprobit._engine.chains import MAX_ITERATIONS, Schedule, run_chains
 from jaxprobit._engine.keys import chain_keys
-from jaxprobit._samplers.composite import Composite
 from jaxprobit._samplers.frame import Frame
-from jaxprobit._samplers.hamiltonian import LONGEST, Hamiltonian, State, Tuning
+from jaxprobit._samplers.hamiltonian import LONGEST, Hamiltonian, Tuning
 
 _GROUPS = 4  # independent sets of chains, whose disagreement measures the pilot's own error
 _SKIP = 25
 _WINDOWS = (50, 100, 150, 200, 200, 200)
-_INDEPENDENCE_SUFFICES = 0.55
+_SMALL_CHANGE = 0.5
 _MOST_REPEATS = 8
 
 
@@ -25,34 +26,26 @@ def first_tuning(count: int, size: int) -> Tuning:
 
 
 def _window(
-    sampler: Hamiltonian, states: State | None, number: int, block: Block, dtype: DTypeLike
-) -> tuple[State, np.ndarray, np.ndarray, np.ndarray]:
-    """Last states, and each draw's whitened position, component and acceptance."""
+    sampler: Hamiltonian, states: Any, number: int, block: Block, dtype: DTypeLike
+) -> tuple[Any, np.ndarray, np.ndarray]:
+    """Last states, and each draw's whitened position and component."""
     count, chains = stacks.length(sampler), -(-_GROUPS // block.chains) * block.chains
     length = max(_WINDOWS[number] * _GROUPS // chains, 50)
     theta = np.empty((count, chains, length, sampler.target.size))
-    component, accepted = np.empty(theta.shape[:3], int), np.empty(theta.shape[:3])
+    component = np.empty(theta.shape[:3], int)
 
     def sink(
         datasets: slice, own: slice, draws: slice, position: tuple[np.ndarray, ...], statistics: dict
     ) -> None:
         component[datasets, own, draws], theta[datasets, own, draws] = position
-        accepted[datasets, own, draws] = statistics.get("accepted", 0)
 
-    if states is not None:
-        tuning = jax.tree.map(lambda value: np.repeat(value[:, None], chains, axis=1), sampler.tuning)
-        states = states._replace(tuning=tuning, iteration=np.zeros((count, chains), int))  # type: ignore[arg-type]
     keys = chain_keys(0, np.zeros(count, int), chains, stream=1 + number)
-    adapting = sampler.replace(warmup=np.full(count, _SKIP + length))
-    states = run_chains(
-        adapting, keys, Schedule(0, _SKIP, length, 1), sink, block=block, dtype=dtype, states=states
-    )
+    states = run_chains(sampler, keys, Schedule(0, _SKIP, length, 1), sink, block=block, dtype=dtype, states=states)
     whitened = np.empty_like(theta)
     for g in range(sampler.target.components):
         own = (theta - sampler.frame.centre[:, g, None, None]) @ sampler.frame.inverse[:, g, None].mT
         whitened[component == g] = own[component == g]
-    assert states is not None
-    return states, np.nan_to_num(whitened), component, accepted
+    return states, np.nan_to_num(whitened), component
 
 
 def _shrunk(estimates: Float[np.ndarray, "datasets groups *shape"], default: np.ndarray) -> np.ndarray:
@@ -92,30 +85,22 @@ def _repeats(whitened: np.ndarray) -> Int[np.ndarray, " datasets"]:
     return np.clip(2 ** np.ceil(np.log2(time / 4)), 1, _MOST_REPEATS).astype(int)
 
 
-def adapt(
-    sampler: Hamiltonian, block: Block, dtype: DTypeLike
-) -> tuple[Hamiltonian, Int[np.ndarray, " datasets"]]:
+def adapt(sampler: Hamiltonian, block: Block, dtype: DTypeLike) -> tuple[Hamiltonian, Int[np.ndarray, " datasets"]]:
     """The tuned samplers, and how many iterations each should take for a draw."""
     count = stacks.length(sampler)
     frame, tuning = jax.tree.map(np.array, (sampler.frame, sampler.tuning))
-    sampler = sampler.replace(frame=frame, tuning=tuning)
-    if isinstance(sampler, Composite) and sampler.target.noise_dimensions is not None:
-        tuning.duration[:] = 0  # gradients are dear, so first see whether they are needed
+    adapting = sampler.replace(frame=frame, tuning=tuning, warmup=np.full(count, MAX_ITERATIONS))
     repeats, active, states = np.ones(count, int), np.arange(count), None
     for number in range(len(_WINDOWS)):
-        own = stacks.take(sampler, active)
-        states, whitened, component, accepted = _window(own, states, number, block, dtype)
+        own = stacks.take(adapting, active)
+        states, whitened, component = _window(own, states, number, block, dtype)
         fitted, change = _refit(own.frame, whitened, component)
-        no_gradients = own.tuning.duration == 0
-        stuck = no_gradients & (accepted.mean(axis=(1, 2)) < _INDEPENDENCE_SUFFICES)
-        unsettled = (stuck | (change > 0.5) | (number < 2 - no_gradients)) & (number + 1 < len(_WINDOWS))
-        # A step size belongs to the frame that it was tuned in, so the last window changes no metric.
-        refit = ~stuck & (unsettled | no_gradients)
-        stacks.put(frame, active[refit], stacks.take(fitted, refit))
+        unsettled = ((change > _SMALL_CHANGE) | (number == 0)) & (number + 1 < len(_WINDOWS))
+        # A step size belongs to the frame that it was tuned in, so the last window changes no frame.
+        stacks.put(frame, active[unsettled], stacks.take(fitted, unsettled))
         stacks.put(tuning, active, jax.tree.map(lambda value: np.median(value, axis=1), states.tuning))
-        tuning.duration[active[stuck]] = LONGEST
         repeats[active] = _repeats(whitened)
-        active, states = active[unsettled], stacks.take(states, unsettled)
+        active, states = active[unsettled], stacks.take(states._replace(iteration=0 * states.iteration), unsettled)
         if not len(active):
             break
-    return sampler, repeats
+    return sampler.replace(frame=frame, tuning=tuning), repeats

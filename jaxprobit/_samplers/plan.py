@@ -14,7 +14,7 @@ from jaxprobit._engine.blocks import Block, plan_block
 from jaxprobit._models import arrangement, coordinates
 from jaxprobit._models.base import Problem
 from jaxprobit._models.coordinates import Coordinates
-from jaxprobit._models.target import Rows, Target
+from jaxprobit._models.target import Target
 from jaxprobit._samplers import gibbs, importance, modes, pilot
 from jaxprobit._samplers.base import TargetSampler
 from jaxprobit._samplers.composite import Composite
@@ -26,7 +26,7 @@ from jaxprobit._samplers.nuts import Nuts
 PUBLISHED = ("albert-chib", "holmes-held", "obrien-dunson")
 METHODS = ("auto", "nuts", *PUBLISHED)
 # Iterations for each draw of the independence sampler, by the least efficiency that earns them.
-_INDEPENDENCE_REPEATS = ((0.5, 1), (0.25, 4))
+_INDEPENDENCE_REPEATS = {0.5: 1, 0.25: 4}
 _WARMUP = {Independence: 32, Composite: 100, Nuts: 100, gibbs.Gibbs: 1000}
 
 
@@ -36,6 +36,9 @@ class Request(NamedTuple):
     warmup: int | None
     dtype: DTypeLike
     single: bool
+
+    def block(self, sampler: TargetSampler) -> Block:
+        return plan_block(sampler, self.chains, self.single)
 
 
 class Group(NamedTuple):
@@ -61,13 +64,9 @@ class Group(NamedTuple):
         )
 
 
-def is_simulated(problem: Problem) -> bool:
-    return problem.likelihood.noise_dimensions(problem.error_link.errors()) is not None
-
-
 def needs_cases(problem: Problem, method: str) -> bool:
     """Whether each counted case has random numbers of its own."""
-    return method in PUBLISHED or is_simulated(problem)
+    return method in PUBLISHED or problem.is_simulated
 
 
 def check_method(problem: Problem, method: str) -> None:
@@ -92,79 +91,87 @@ def small_tile(problem: Problem) -> int:
     return (128 if rows <= 4096 else 512) if devices.on_cpu() else 4096
 
 
+@dataclasses.dataclass(frozen=True)
+class _Pending:
+    """Datasets that await a sampler, with their targets and frames."""
+
+    datasets: Int[np.ndarray, " some"]
+    target: Target
+    frame: Frame
+    space: Coordinates
+    cases: bool
+    tile: int | None
+
+    def only(self, which: np.ndarray) -> "_Pending":
+        which = np.flatnonzero(which)
+        return _Pending(*stacks.take((self.datasets, self.target, self.frame, self.space), which), self.cases, self.tile)
+
+    def groups(self, sampler: TargetSampler, repeats: np.ndarray, request: Request) -> Iterator[Group]:
+        """One group for each number of iterations in a draw; datasets with 0 are left out."""
+        for count in np.unique(repeats[repeats > 0]).tolist():
+            own = np.flatnonzero(repeats == count)
+            warmup = count * (_WARMUP[type(sampler)] if request.warmup is None else request.warmup)
+            chosen = stacks.take(sampler, own)
+            if isinstance(chosen, Hamiltonian | gibbs.Gibbs):
+                chosen = chosen.replace(warmup=np.full(len(own), warmup))
+            space = stacks.take(self.space, own)
+            yield Group(self.datasets[own], chosen, space, request.block(chosen), count, warmup, self.cases, self.tile)
+
+
 def plan(problem: Problem, request: Request) -> Iterator[Group]:
     """Groups that cover every dataset whose mode could be found. Their posteriors must be proper."""
+    pending = _at_modes(problem, request)
+    if request.method == "auto" and not pending.cases and len(pending.datasets):
+        sampler, repeats = _independence(pending, request)
+        yield from pending.groups(sampler, repeats, request)
+        pending = dataclasses.replace(pending, frame=sampler.frame).only(repeats == 0)
+    count = len(pending.datasets)
+    if count and request.method in PUBLISHED:
+        constants, steps = _sweep_constants(pending, request), problem.sweeps()[request.method]
+        sampler = gibbs.Gibbs(pending.target, pending.frame, *constants, np.zeros(count, int), steps)  # type: ignore[arg-type]
+        yield from pending.groups(sampler, np.ones(count, int), request)
+    elif count:
+        pending = pending if pending.cases else _in_long_tiles(problem, pending)
+        untuned = _hamiltonian(problem, pending, request)
+        yield from pending.groups(*pilot.adapt(untuned, request.block(untuned), request.dtype), request)
+
+
+def _at_modes(problem: Problem, request: Request) -> _Pending:
     cases = needs_cases(problem, request.method)
     tile = None if cases else small_tile(problem)
     rows, prior = problem.rows(), problem.linear_prior()
     space = stacks.spread(coordinates.whitening(problem, rows, prior), len(problem))
-    target = coordinates.build_target(
-        problem, coordinates.arrange(problem, rows, space, cases=cases, tile=tile), space, prior
-    )
+    tiled = coordinates.arrange(problem, rows, space, cases=cases, tile=tile)
+    target = coordinates.build_target(problem, tiled, space, prior)
     frame, height = laplace(target, coordinates.first_guess(problem, target), request.single)
-    remaining = np.flatnonzero(np.isfinite(height))
-    target, frame = stacks.take((dataclasses.replace(target, baseline=height), frame), remaining)  # type: ignore[arg-type]
-
-    def groups(sampler: TargetSampler, repeats: np.ndarray) -> Iterator[Group]:
-        block = plan_block(sampler, request.chains, request.single)
-        for count in np.unique(repeats[repeats > 0]).tolist():
-            own = np.flatnonzero(repeats == count)
-            chosen, warmup = stacks.take(sampler, own), _warmup(type(sampler), request) * count
-            if hasattr(chosen, "warmup"):
-                chosen = dataclasses.replace(chosen, warmup=np.full(len(own), warmup))  # type: ignore[call-arg]
-            yield Group(
-                remaining[own], chosen, stacks.take(space, remaining[own]), block, count, warmup, cases, tile
-            )
-
-    if len(remaining) and request.method == "auto" and not cases:
-        frame, efficiency = importance.fit_proposal(
-            Independence(target, frame), request.single, request.dtype
-        )
-        repeats = np.select(
-            *zip(*((efficiency >= least, count) for least, count in _INDEPENDENCE_REPEATS), strict=True)
-        )
-        yield from groups(Independence(target, frame), repeats)
-        remaining, (target, frame) = remaining[repeats == 0], stacks.take((target, frame), repeats == 0)
-    if not len(remaining):
-        return
-    if request.method in PUBLISHED:
-        constants = _sweep_constants(target, frame, request)
-        steps = problem.sweeps()[request.method]
-        yield from groups(
-            gibbs.Gibbs(target, frame, *constants, np.zeros(len(remaining), int), steps),
-            np.ones(len(remaining), int),
-        )
-        return
-    if not cases:
-        tile = devices.block_elements() // 16  # few points share a tile here, so it is long
-        own = problem.select(remaining)
-        target = _with_rows(
-            target,
-            coordinates.arrange(own, own.rows(), stacks.take(space, remaining), cases=False, tile=tile),
-        )
-    sampler = _hamiltonian(problem, target, frame, request)
-    yield from groups(
-        *pilot.adapt(sampler, plan_block(sampler, request.chains, request.single), request.dtype)
-    )
+    target = dataclasses.replace(target, baseline=height)  # type: ignore[arg-type]
+    return _Pending(np.arange(len(problem)), target, frame, space, cases, tile).only(np.isfinite(height))
 
 
-def _warmup(kind: type, request: Request) -> int:
-    return _WARMUP[kind] if request.warmup is None else request.warmup
+def _independence(pending: _Pending, request: Request) -> tuple[TargetSampler, np.ndarray]:
+    exact = Independence(pending.target, pending.frame)
+    frame, efficiency = importance.fit_proposal(exact, request.single, request.dtype)
+    earned = [efficiency >= least for least in _INDEPENDENCE_REPEATS]
+    return exact.replace(frame=frame), np.select(earned, list(_INDEPENDENCE_REPEATS.values()))
 
 
-def _with_rows(target: Target, rows: Rows) -> Target:
-    return dataclasses.replace(target, rows=rows, tiles=arrangement.tiles_in_use(rows))  # type: ignore[arg-type]
+def _in_long_tiles(problem: Problem, pending: _Pending) -> _Pending:
+    """A gradient sampler evaluates few points at once, so its tiles hold more rows."""
+    own, tile = problem.select(pending.datasets), devices.block_elements() // 16
+    rows = coordinates.arrange(own, own.rows(), pending.space, cases=False, tile=tile)
+    target = dataclasses.replace(pending.target, rows=rows, tiles=arrangement.tiles_in_use(rows))  # type: ignore[arg-type]
+    return dataclasses.replace(pending, target=target, tile=tile)
 
 
-def _sweep_constants(target: Target, frame: Frame, request: Request) -> tuple[Any, Any]:
-    width = modes.block_width(request.single, target.rows.design[0].size)
-    return stacks.map_blocks(gibbs.precompute, target, frame.centre[:, 0], width=width)
+def _sweep_constants(pending: _Pending, request: Request) -> tuple[Any, Any]:
+    width = modes.block_width(request.single, pending.target.rows.design[0].size)
+    return stacks.map_blocks(gibbs.precompute, pending.target, pending.frame.centre[:, 0], width=width)
 
 
-def _hamiltonian(problem: Problem, target: Target, frame: Frame, request: Request) -> Hamiltonian:
-    count = stacks.length(target)
-    shared: Any = target, frame, pilot.first_tuning(count, target.size), np.zeros(count, int)
+def _hamiltonian(problem: Problem, pending: _Pending, request: Request) -> Hamiltonian:
+    target, count = pending.target, len(pending.datasets)
+    shared: tuple[Any, Any, Any, Any] = target, pending.frame, pilot.first_tuning(count, target.size), np.zeros(count, int)
     if request.method == "nuts":
         return Nuts(*shared)
     sweep = problem.expanded_sweep() if target.rows.weights.shape[1] == 1 else ()
-    return Composite(*shared, _sweep_constants(target, frame, request)[0] if sweep else None, sweep)
+    return Composite(*shared, _sweep_constants(pending, request)[0] if sweep else None, sweep)

@@ -47,7 +47,7 @@ def draw_cutpoints(
         own_key = random.fold_in(key, j)
         flat = low + (high - low) * random.uniform(own_key, (), current.dtype)
         mean = current[j] + (shift[j] - precision[j] @ current) / precision[j, j]
-        curved = truncated_normal(own_key, low, high, mean=mean, sd=lax.rsqrt(precision[j, j]))
+        curved = truncated_normal(own_key, low, high, mean=mean, sd=1 / jnp.sqrt(precision[j, j]))
         return current.at[j].set(
             jnp.where(moves[j], jnp.where(precision[j, j] > 0, curved, flat), current[j])
         )

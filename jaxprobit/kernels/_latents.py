@@ -73,7 +73,7 @@ def _sweep_columns(
 ) -> Latents:
     def update(j: Array, latents: Latents) -> Latents:
         centre = latents[:, j] - (latents - mean) @ precision[j] / precision[j, j]
-        spread = sd * lax.rsqrt(precision[j, j])
+        spread = sd / jnp.sqrt(precision[j, j])
         return latents.at[:, j].set(
             truncated_normal(random.fold_in(key, j), *bounds(latents, j), mean=centre, sd=spread)
         )

@@ -27,12 +27,24 @@ def sample_truncated(dtype, lower, upper, mean=0.0):
     return np.asarray(draws, float), *(float(value[0]) for value in arguments[:2])
 
 
-def test_keys_and_bits_are_those_of_jax():
+def test_bits_are_those_of_jax():
     key = jax.random.key(7)
-    ours, theirs = random.fold_in(key, 5), jax.random.fold_in(key, 5)
-    np.testing.assert_array_equal(jax.random.key_data(ours), jax.random.key_data(theirs))
     expected = np.asarray(jax.random.bits(key, (3, 50), jnp.uint32)) / 2**32
     np.testing.assert_allclose(random.uniform(key, (3, 50), jnp.float32), expected, atol=1e-7)
+
+
+def test_derived_keys_are_distinct_and_their_streams_unrelated():
+    keys = jax.random.key(0)[None]
+    words = [jax.random.key_data(keys)]
+    for _ in range(3):
+        keys = jax.vmap(lambda key: random.fold_in(key, jnp.arange(16)))(keys).ravel()
+        words.append(jax.random.key_data(keys))
+    consecutive = np.column_stack([np.zeros(4096), np.arange(1, 4097)]).astype(np.uint32)
+    every = np.concatenate([*words, consecutive])
+    assert len(np.unique(every, axis=0)) == len(every)
+    cells = (np.asarray(random.uniform(random.key_from(every), (50,), jnp.float32)) * 16).astype(int)
+    neighbours = 16 * cells[:, 0:-1:2] + cells[:, 1::2]
+    assert stats.chisquare(np.bincount(neighbours.ravel())).pvalue > SIGNIFICANCE
 
 
 def test_uniform_and_normal_draws(dtype):

@@ -1,0 +1,65 @@
+"""Compiled programs, each built once however many threads ask for it."""
+
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxprobit._numerics.precision import full_precision
+
+# These apply to our programs alone. Each was measured: wide vectors are a third faster; Eigen's
+# threads compete with ours, and would make the order of a sum depend on the number of cores; and
+# YNNPACK's small reductions cost tens of microseconds each.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_llvm_disable_expensive_passes": True,
+}
+_refused: set[str] = set()
+_registry = threading.Lock()
+
+
+class _Slot:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.program: Any = None
+
+
+@functools.lru_cache(maxsize=512)
+def _slot(signature: Hashable) -> _Slot:
+    return _Slot()
+
+
+def program(function: Callable[..., Any], *arguments: Any, device: Any = None) -> Callable[..., Any]:
+    """``function`` compiled for arguments of these shapes and types, which may be stand-ins.
+
+    ``jax.jit`` alone lets threads that arrive together each compile their own copy.
+    """
+    device = device or jax.local_devices()[0]
+    leaves, structure = jax.tree.flatten(arguments)
+    kinds = tuple((leaf.shape, np.dtype(leaf.dtype)) for leaf in leaves)
+    with _registry:
+        slot = _slot((function, structure, kinds, device, jax.config.jax_enable_x64))  # type: ignore[attr-defined]
+    with slot.lock:
+        if slot.program is None:
+            place = jax.sharding.SingleDeviceSharding(device)
+            shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind, sharding=place) for kind in kinds])
+            slot.program = _compile(jax.jit(full_precision(function), out_shardings=place).lower(*shapes), device)
+    return slot.program
+
+
+def _compile(lowered: Any, device: Any) -> Callable[..., Any]:
+    while True:
+        options = {name: value for name, value in _CPU_OPTIONS.items() if name not in _refused}
+        try:
+            return lowered.compile(options if device.platform == "cpu" else None)
+        except jax.errors.JaxRuntimeError as error:
+            # XLA renames and retires options; one that it no longer knows only costs speed.
+            unknown = {name for name in options if name in str(error)}
+            if not unknown:
+                raise
+            _refused.update(unknown)
