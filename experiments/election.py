@@ -90,7 +90,8 @@ def t_against_logit(report: Report, data: jp.Data, draws: int) -> None:
     figure, grid = panels(2, 4)
     for name, axes in zip(data.names, grid.flat, strict=False):
         values = [post["beta"].sel(coef=name).values.ravel() for post in (t8, logit)]
-        x = np.linspace(*np.quantile(values[1], [0.001, 0.999]), 100)
+        low, high = np.quantile(values[1], [0.001, 0.999])
+        x = np.linspace(low, high, 100)
         lines = axes.plot(x, stats.gaussian_kde(values[0] / T8_OVER_LOGISTIC)(x))
         lines += axes.plot(x, stats.gaussian_kde(values[1])(x), "--")
         axes.set(xlabel=name, yticks=[])
@@ -149,7 +150,8 @@ def run(report: Report, data: Path | None) -> None:
     frame = simulated_states() if data is None else read_table(data, COLUMNS)
     states, draws = jp.Data.from_formula(FORMULA, frame), 2500 if report.quick else 25_000
     maximum_likelihood(report, states)
-    t_against_logit(report, states, draws)
+    if not report.quick:
+        t_against_logit(report, states, draws)
     unknown_df(report, states, draws)
     hierarchical(report, frame, states, draws)
 

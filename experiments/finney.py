@@ -39,10 +39,9 @@ def conditional_densities(data: jp.Data, beta: np.ndarray) -> Densities:
     }
 
 
-def compare_lengths(report: Report, model: jp.Binary, data: jp.Data, exact: Densities) -> None:
-    chains = 16 if report.quick else 128
-    post = jp.sample(model, data, seed=0, chains=chains, draws=max(LENGTHS), method="albert-chib")
-    conditionals, rows = conditional_densities(data, post["beta"].values), {}
+def compare_lengths(report: Report, post: jp.Posterior, exact: Densities) -> None:
+    data, chains = post.data, post["beta"].sizes["chain"]
+    conditionals, rows = conditional_densities(data, post["beta"].values[:, : max(LENGTHS)]), {}
     figure, grid = panels(2, 3, sharey="row")
     for (name, x), row in zip(GRIDS.items(), grid, strict=True):
         for length, axes in zip(LENGTHS, row, strict=True):
@@ -63,11 +62,8 @@ def compare_lengths(report: Report, model: jp.Binary, data: jp.Data, exact: Dens
     report.figure("gibbs", figure)
 
 
-def compare_mle(report: Report, model: jp.Binary, data: jp.Data, exact: Densities) -> None:
-    post, estimate = (
-        jp.sample(model, data, seed=0, draws=1000 if report.quick else 25_000),
-        jp.mle(model, data),
-    )
+def compare_mle(report: Report, post: jp.Posterior, exact: Densities) -> None:
+    estimate = jp.mle(post.model, post.data)
     figure, row = panels(1, 2)
     rows = {}
     for (name, x), axes in zip(GRIDS.items(), row, strict=True):
@@ -94,9 +90,11 @@ def compare_mle(report: Report, model: jp.Binary, data: jp.Data, exact: Densitie
 
 def run(report: Report) -> None:
     data = jp.Data.from_formula("y ~ volume + rate", jp.datasets.finney())
-    model, exact = jp.Binary(prior=jp.Flat()), quadrature(data)
-    compare_lengths(report, model, data, exact)
-    compare_mle(report, model, data, exact)
+    model, chains = jp.Binary(prior=jp.Flat()), 16 if report.quick else 128
+    post = jp.sample(model, data, seed=0, chains=chains, draws=3000, method="albert-chib")
+    exact = quadrature(data)
+    compare_lengths(report, post, exact)
+    compare_mle(report, post, exact)
 
 
 def main(argv: Sequence[str] | None = None) -> Report:

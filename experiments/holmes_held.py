@@ -35,7 +35,7 @@ def efficiency(data: jp.Data, method: str, seed: int, draws: int) -> pd.DataFram
 
 def run(report: Report) -> None:
     data = tutorial_data()
-    methods = [method for method in METHODS if not (report.quick and method == "nuts")]
+    methods = list(PUBLISHED_ESS) if report.quick else METHODS
     draws, repeats = (1500, 2) if report.quick else (KEPT, 8)
     # These first calls also compile, so that the timed ones don't.
     posts = {method: jp.sample(MODEL, data, seed=0, draws=draws, method=method) for method in methods}

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import linalg, stats
 
 import jaxprobit as jp
 from experiments._report import Report, beside, launch, panels
@@ -30,19 +30,26 @@ def hypotheses(settings: pd.Index) -> dict[str, np.ndarray]:
     }
 
 
-def joint_test(post: jp.Posterior, contrasts: np.ndarray) -> dict[str, float]:
-    matrix = np.kron(np.atleast_2d(contrasts), np.eye(len(post.levels) - 1))
-    test = jp.hypothesis(post, matrix)
-    # The jackknife, leaving out a chain at a time.
-    values = post["beta"].values @ matrix.T
-    others = [np.concatenate(np.delete(values, chain, axis=0)) for chain in range(len(values))]
-    partial = [rest.mean(axis=0) @ np.linalg.solve(np.cov(rest.T), rest.mean(axis=0)) for rest in others]
-    mcse = np.sqrt((len(values) - 1) * np.var(partial))
-    return {"t_squared": test.t_squared, "mcse": mcse, "df": test.df, "p_value": test.p_value}
+def t_squared(beta: np.ndarray, contrasts: np.ndarray) -> float:
+    """From draws of shape (chain, draw, setting, kind), whose settings are independent."""
+    settings = np.concatenate(beta).swapaxes(0, 1)
+    mean = contrasts @ settings.mean(axis=1).ravel()
+    covariance = contrasts @ linalg.block_diag(*(np.cov(own.T) for own in settings)) @ contrasts.T
+    return float(mean @ np.linalg.solve(covariance, mean))
+
+
+def joint_test(post: jp.Posterior, among_settings: np.ndarray) -> dict[str, float]:
+    """The test of ``jp.hypothesis``, for contrasts that span a batch's datasets."""
+    beta = post["beta"].values
+    contrasts = np.kron(np.atleast_2d(among_settings), np.eye(beta.shape[-1]))
+    value, df = t_squared(beta, contrasts), len(contrasts)
+    jackknife = [t_squared(np.delete(beta, chain, axis=0), contrasts) for chain in range(len(beta))]
+    mcse = np.sqrt((len(beta) - 1) * np.var(jackknife))
+    return {"t_squared": value, "mcse": mcse, "df": df, "p_value": stats.chi2.sf(value, df)}
 
 
 def compare_shares(report: Report, post: jp.Posterior, counts: pd.DataFrame) -> None:
-    chances = jp.predict(post, {"setting": list(counts.index)})
+    chances = jp.predict(post, np.ones((1, 1))).isel(row=0)
     low, middle, high = chances.quantile([0.025, 0.5, 0.975], ("chain", "draw")).values
     observed = counts.div(counts.sum(axis=1), axis=0)
     fitted = pd.DataFrame(middle, counts.index, counts.columns)
@@ -68,8 +75,9 @@ def run(report: Report) -> None:
         frame = frame[frame["setting"].isin(NAMED_SETTINGS)]
     kinds = list(frame["kind"].unique())
     counts = frame.pivot(index="setting", columns="kind", values="count")[kinds]
-    data = jp.Data.from_formula("kind ~ 0 + setting", frame, weights="count", levels=kinds)
-    post = jp.sample(MODEL, data, seed=0, draws=150 if report.quick else 500)
+    # The settings share no parameter, so each is a dataset of its own, with a row for each kind.
+    data = jp.Batch(np.ones((1, 6, 1)), [kinds], weights=counts.to_numpy(), names=["Intercept"], levels=kinds)
+    post = jp.sample(MODEL, data, seed=0, draws=150 if report.quick else 400)
 
     tests = {name: joint_test(post, contrasts) for name, contrasts in hypotheses(counts.index).items()}
     report.table(

@@ -92,7 +92,7 @@ def sensitivity(report: Report, data: jp.Data, post: jp.Posterior, draws: int) -
     fits = {"patterned": post}
     variants = {"N(0, 4) prior": replace(MODEL, prior=jp.Normal(0, sd=2))}
     if not report.quick:
-        fits["paper's sampler"] = jp.sample(MODEL, data, seed=0, draws=10 * draws, method="obrien-dunson")
+        fits["paper's sampler"] = jp.sample(MODEL, data, seed=0, draws=40 * draws, method="obrien-dunson")
         cv = fits["paper's sampler"].weight_summary()["cv"]
         report.say(f"The importance weights' coefficient of variation: {cv:.2f}; published .39.")
         variants |= {
@@ -108,7 +108,11 @@ def sensitivity(report: Report, data: jp.Data, post: jp.Posterior, draws: int) -
         ("ours", name): [*table["mean"][:7], table["mcse"][:7].max()] for name, table in summaries.items()
     }
     rows["ours", "independence"] = [*jp.mle(MODEL, data, independence=True)["beta"].values, 0]
-    published = {"patterned": TABLE_1["mean"], "unstructured": UNSTRUCTURED, "independence": INDEPENDENCE}
+    published: dict[str, Any] = {
+        "patterned": TABLE_1["mean"],
+        "unstructured": UNSTRUCTURED,
+        "independence": INDEPENDENCE,
+    }
     rows |= {("published", name): [*values, np.nan] for name, values in published.items()}
     columns = ["Intercept", "day 47", "day 66", "dose 5", "dose 50", "dose 150", "male", "largest mcse"]
     report.table(

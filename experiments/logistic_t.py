@@ -25,17 +25,24 @@ def squared_distance(df: float) -> float:
 
 
 def run(report: Report) -> None:
+    sd_ratio = stats.t.std(8) / stats.logistic.std()
     nearest = optimize.minimize_scalar(squared_distance, bounds=(3, 30), method="bounded").x
     same_kurtosis = 4 + 6 / float(stats.logistic.stats(moments="k"))
     constants = pd.DataFrame(
-        {"value": [quantile_slope(8), nearest, same_kurtosis]},
-        index=["t(8) quantile / logistic quantile", "df of the nearest density", "df of equal kurtosis"],
+        {"value": [quantile_slope(8), sd_ratio, nearest, same_kurtosis]},
+        index=[
+            "t(8) / logistic, by quantiles",
+            "t(8) / logistic, by standard deviations",
+            "df of the nearest density",
+            "df of equal kurtosis",
+        ],
     )
     report.table(
         "constants",
         "Nothing here is random, so there is no Monte Carlo error. Albert and Chib don't say how they "
-        "found their ratio; ours is the least-squares slope over the probabilities .001, .002, ..., .999.",
-        beside(constants, value=[0.634, 7.3, 9]),
+        "found their ratio, and its third digit depends on the method. The first of ours is the "
+        "least-squares slope of the quantiles at .001, .002, ..., .999.",
+        beside(constants, value=[0.634, 0.634, 7.3, 9]),
     )
 
     figure, (quantiles, gaps, distances) = panels(1, 3)

@@ -57,7 +57,7 @@ DESIGNS = {
         intercept=False,
         truth={"beta": [0.7, 0.7], "cutpoints": [-1, 0, 1]},
         sizes=(20, 50, 200),
-        replicates=2000,
+        replicates=1000,
         estimators=PAIR,
     ),
     "multinomial": Design(
@@ -65,8 +65,8 @@ DESIGNS = {
         shape=(3, 2),
         intercept=False,
         truth={"beta": [0.7, -0.7], "cov": [[1, 0.5], [0.5, 1]]},
-        sizes=(50, 150),
-        replicates=200,
+        sizes=(50, 100),
+        replicates=100,
         estimators=PAIR,
     ),
     "multivariate": Design(
@@ -75,7 +75,7 @@ DESIGNS = {
         intercept=True,
         truth={"beta": [-0.5, 0.7], "corr": [[1, 0.5], [0.5, 1]]},
         sizes=(30, 100),
-        replicates=200,
+        replicates=100,
         estimators=PAIR,
     ),
 }
@@ -109,7 +109,8 @@ def run_study(report: Report, name: str, design: Design, checkpoint: Path | None
     report.table(
         f"{name}_status",
         f"{name.upper()}, {design.replicates:,} replicates a cell, truth {design.truth}. How often each "
-        "estimator succeeds; the MLE doesn't exist when the data are separated.",
+        "estimator succeeds; the MLE doesn't exist when the data are separated, and fails when its "
+        "covariance is singular.",
         statuses(result),
     )
     report.table(name, "Each estimator on the replicates where it succeeded.", measures(result, common=False))
@@ -125,7 +126,10 @@ def run_study(report: Report, name: str, design: Design, checkpoint: Path | None
         "The best on those common replicates. A lead within the Monte Carlo errors above means nothing.",
         pd.DataFrame({title: loss.unstack("estimator").idxmin(axis=1) for title, loss in losses.items()}),
     )
-    report.figure(name, jp.plots.performance(result, MEASURES, common=True))
+    figure = jp.plots.performance(result, MEASURES, common=True)
+    for axes in figure.axes:
+        axes.set_xlabel(axes.get_xlabel().replace("scenario", "n"))
+    report.figure(name, figure)
     report.figure(f"{name}_estimates", jp.plots.sampling_distributions(result, scenarios=design.sizes[:2]))
 
 

@@ -61,17 +61,19 @@ def subset(report: Report, data: jp.Data, draws: int) -> jp.Posterior:
         "use the observed information, and the published ones the expected.",
         beside(estimate.summary()[["estimate", "se"]], **TABLE_1_MLE),
     )
-    probit, logit = (jp.sample(model, data, seed=0, draws=draws) for model in (PROBIT, LOGIT))
+    probit = jp.sample(PROBIT, data, seed=0, draws=draws)
     report.table(
         "probit",
         "Table 1, the posterior and its 90% intervals. The published means are of 5,000 Gibbs draws.",
         beside(probit.summary(0.9)[["mean", "mcse", "lower", "upper"]], **TABLE_1_MCMC),
     )
-    report.table(
-        "logit",
-        "The logit, for which no table is published, and the ratio of its means to the probit's.",
-        moments(logit).assign(ratio=lambda table: table["mean"] / probit.summary()["mean"]),
-    )
+    if not report.quick:
+        logit = moments(jp.sample(LOGIT, data, seed=0, draws=draws))
+        report.table(
+            "logit",
+            "The logit, for which no table is published, and the ratio of its means to the probit's.",
+            logit.assign(ratio=logit["mean"] / probit.summary()["mean"]),
+        )
     return probit
 
 
