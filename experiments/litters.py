@@ -24,17 +24,35 @@ TABLE_1 = {
     "odds_ratio": [np.nan, 0.35, 0.65, 1.94, 6.94, 2.87, 0.35],
     "negative": ["-", ".998", ".862", ".062", "<.001", ".020", "-"],
 }
-# In the order in which the pattern first uses them, with a, b and c for days 31, 47 and 66.
+# In the order in which the pattern first uses them.
 TABLE_2 = pd.DataFrame(
     {
         "mean": [0.08, -0.03, 0.07, -0.01, 0.03, 0.16, 0.08, 0.05, 0.16],
         "lower": [-0.12, -0.23, -0.21, -0.21, -0.18, -0.05, -0.22, -0.17, -0.13],
         "upper": [0.28, 0.17, 0.34, 0.20, 0.23, 0.36, 0.36, 0.26, 0.44],
     },
-    index=["ab", "ac", "AA", "AB", "AC", "bc", "BB", "BC", "CC"],
+    index=[
+        "same_31_47",
+        "same_31_66",
+        "other_31_31",
+        "other_31_47",
+        "other_31_66",
+        "same_47_66",
+        "other_47_47",
+        "other_47_66",
+        "other_66_66",
+    ],
 )
-SAME_PUP = np.array([["1", "ab", "ac"], ["ab", "1", "bc"], ["ac", "bc", "1"]])
-OTHER_PUP = np.array([["AA", "AB", "AC"], ["AB", "BB", "BC"], ["AC", "BC", "CC"]])
+SAME_PUP = np.array(
+    [["1", "same_31_47", "same_31_66"], ["same_31_47", "1", "same_47_66"], ["same_31_66", "same_47_66", "1"]]
+)
+OTHER_PUP = np.array(
+    [
+        ["other_31_31", "other_31_47", "other_31_66"],
+        ["other_31_47", "other_47_47", "other_47_66"],
+        ["other_31_66", "other_47_66", "other_66_66"],
+    ]
+)
 PATTERN = np.block([[SAME_PUP, OTHER_PUP], [OTHER_PUP, SAME_PUP]])
 MODEL = jp.Multivariate("logit", jp.Flat(), jp.Pattern(PATTERN))
 # The text prints these with signs opposite to Table 1's.
@@ -80,7 +98,7 @@ def main_analysis(report: Report, post: jp.Posterior) -> None:
     correlations = post.summary().iloc[7:][["mean", "mcse", "lower", "upper"]]
     report.table(
         "correlations",
-        "Table 2. F31 is the female on day 31, so a pair of F and M is of different pups.",
+        "Table 2. Correlations between two days, in the same pup or with the other of its litter.",
         beside(correlations, **TABLE_2.to_dict("list")),
     )
     downturn = jp.hypothesis(post, "C(dose)[T.150] < C(dose)[T.50]").table["probability"].item()

@@ -44,8 +44,15 @@ def test_a_wrong_table_is_refused_with_the_columns_needed(name, tmp_path):
 
 
 def test_the_proportional_structure_is_a_case_of_the_pattern():
-    values = {"1": 1, "ab": 0.2, "ac": 0.1, "bc": 0.3}
-    values |= {"AA": 0.5, "BB": 0.5, "CC": 0.5, "AB": 0.1, "AC": 0.05, "BC": 0.15}
+    values = {"1": 1, "same_31_47": 0.2, "same_31_66": 0.1, "same_47_66": 0.3}
+    values |= {
+        "other_31_31": 0.5,
+        "other_47_47": 0.5,
+        "other_66_66": 0.5,
+        "other_31_47": 0.1,
+        "other_31_66": 0.05,
+        "other_47_66": 0.15,
+    }
     expected = np.array([[values[cell] for cell in row] for row in litters.PATTERN])
     theta = np.array([0.2, 0.1, 0.3, 0.5])
     np.testing.assert_allclose(litters.proportional(theta), expected, atol=1e-6)

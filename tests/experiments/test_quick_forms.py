@@ -9,6 +9,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from experiments import litters
+from jaxprobit.datasets import three_modes
+
 pytestmark = pytest.mark.filterwarnings("error::jaxprobit.FitWarning")
 
 
@@ -60,8 +63,6 @@ def test_election_has_a_posterior_where_the_mle_is_infinite(quick):
 
 
 def test_trivariate_reads_a_table_and_matches_importance_sampling(quick, tmp_path):
-    from jaxprobit.datasets import three_modes
-
     three_modes().to_csv(tmp_path / "trips.csv", index=False)
     found = quick("trivariate", "--data", tmp_path / "trips.csv")
     ours = found.estimates["ours"]
@@ -108,6 +109,7 @@ def test_litters_recover_the_tables_that_they_are_simulated_from(quick):
     for table in (found.coefficients, found.correlations):
         sd = (table["ours", "upper"] - table["ours", "lower"]) / (2 * stats.norm.ppf(0.975))
         assert near(table["ours", "mean"], table["published", "mean"], sd)
+    assert found.correlations.index.tolist() == [f"corr[{name}]" for name in litters.TABLE_2.index]
     dose = found.sensitivity.loc["ours", "dose 50"]
     assert 0 < dose["N(0, 4) prior"] < dose["patterned"]
 
