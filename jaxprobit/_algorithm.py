@@ -64,6 +64,7 @@ def algorithm(model: Model, data: Data, *, method: str = "auto", dtype: Any = "f
     def parameters(state: Any) -> dict[str, Array]:
         return coordinates.publish(problem, space, *sampler.position(state))  # type: ignore[return-value]
 
-    return Algorithm(
-        *(jax.jit(full_precision(function)) for function in (lambda key: sampler.init(key), step, parameters))
-    )  # type: ignore[arg-type]
+    def init(key: PRNGKeyArray) -> Any:
+        return sampler.init(key)
+
+    return Algorithm(jax.jit(full_precision(init)), jax.jit(full_precision(step)), jax.jit(full_precision(parameters)))

@@ -135,7 +135,7 @@ def _fit_usable(
         problem, rows, space, cases=False, tile=None if simulated else plan.small_tile(problem)
     )
     target = coordinates.build_target(problem, tiled, space, flat)
-    optimum = _maximise(target, coordinates.first_guess(problem, target), penalty, single)
+    optimum = _maximise(target, coordinates.first_guess(problem, rows, target), penalty, single)
     root = newton.inverse_root(optimum.curvature)
     if robust:
         width = modes.block_width(single, tiled.lower[0, 0].size * target.size)

@@ -12,6 +12,7 @@ from jaxprobit._data.cases import one_row_for_each_case
 from jaxprobit._engine import devices, stacks
 from jaxprobit._engine.keys import chain_keys, resolve_seed
 from jaxprobit._engine.memory import require_memory
+from jaxprobit._engine.threads import serial_blas
 from jaxprobit._models import stated
 from jaxprobit._models.base import Model, Problem, check_model
 from jaxprobit._models.layout import Layout, Parameters
@@ -47,6 +48,7 @@ def simulate(
     )[0]
 
 
+@serial_blas
 def simulate_range(
     model: Model,
     X: Any,

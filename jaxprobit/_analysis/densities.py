@@ -69,7 +69,7 @@ def _coefficient(post: Posterior, name: str) -> tuple[np.ndarray, np.ndarray]:
             f"density covers coefficients, not {name!r}. Use .probabilities() or ArviZ for that."
         )
     weights = np.zeros((len(post._status), *post._layout.shape("beta")))
-    weights[:, entry.index[0]] = 1
+    weights[:, entry.place[0]] = 1
     return weights, np.zeros(len(weights))
 
 

@@ -128,7 +128,7 @@ def _tangents(estimate: Estimate, centre: Parameters) -> Iterator[tuple[Paramete
             yield {name: values[:, index] for name, values in matrix_tangents.items()}, _MATRIX_STEP
         else:
             direction = np.zeros(centre[entry.name].shape[1:])
-            np.moveaxis(direction, 0, -1)[entry.index] = 1
+            np.moveaxis(direction, 0, -1)[entry.place] = 1
             yield {entry.name: direction}, np.inf
 
 

@@ -119,7 +119,8 @@ def advance_block(
         name: jnp.zeros((*keys.shape[:2], capacity), kind) for name, kind in sampler.statistics().items()
     }
     strides = begin // stride, (end + stride - 1) // stride
-    return *lax.fori_loop(*strides, one_stride, (states, (empty, statistics))), end
+    states, records = lax.fori_loop(*strides, one_stride, (states, (empty, statistics)))
+    return states, records, end
 
 
 def _row(prepared: Array, index: Array) -> Array:
@@ -178,7 +179,7 @@ def run_chains(
         # Calls on other datasets may be running too, so each starts at a device of its own.
         device = everywhere[(number + int(keys[0, 0, 0])) % len(everywhere)]
         with devices.computing_in(dtype):
-            last = _run_block(stacks.take(sampler, rows), *lanes, schedule, block, device, deliver)
+            last = _run_block(stacks.take(sampler, rows), lanes, schedule, block, device, deliver)
         return jax.tree.map(lambda leaf: np.array(leaf)[used], last)
 
     finished = parallel_map(run_block, range(len(corners)), devices.worker_count())
@@ -187,11 +188,11 @@ def run_chains(
 
 
 def _run_block(
-    sampler: Sampler, keys: Any, state: Any, start: Any, schedule: Schedule, block: Block, device: Any, deliver: Callable[..., None]
+    sampler: Sampler, lanes: tuple[Any, Any, Any], schedule: Schedule, block: Block, device: Any, deliver: Callable[..., None]
 ) -> Any:
     iterations = _CALL_NANOSECONDS * devices.speed() / (sampler.cost() * block.datasets * block.chains)
     length = max(int(iterations) // block.stride, 1) * block.stride
-    sampler, keys, state, start = jax.device_put((sampler, keys, state, start), device)
+    sampler, (keys, state, start) = jax.device_put((sampler, lanes), device)
     if state is None:
         state = program(begin_block, sampler, keys, start, device=device)(sampler, keys, start)
     advance = program(_advance_by(block.stride), sampler, keys, state, np.zeros(2, np.int32), device=device)

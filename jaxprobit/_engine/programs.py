@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxprobit._numerics.precision import full_precision
 
-# These apply to our programs alone. Each was measured: wide vectors are a third faster; Eigen's
-# threads compete with ours, and would make the order of a sum depend on the number of cores; and
-# YNNPACK's small reductions cost tens of microseconds each.
+# These apply to our programs alone, and each was measured to help.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
+    # XLA's own threads compete with ours, and would make the order of a sum depend on the cores.
     "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # YNNPACK's small reductions cost tens of microseconds each.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_llvm_disable_expensive_passes": True,
 }
 _refused: set[str] = set()
 _registry = threading.Lock()

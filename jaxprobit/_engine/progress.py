@@ -12,15 +12,17 @@ _PATIENCE_SECONDS = 3.0
 @contextlib.contextmanager
 def progress_bar(total: float, enabled: bool | None, description: str) -> Iterator[Callable[[float], None]]:
     """Yield ``advance(count)``. With ``enabled=None`` the bar appears only once a run proves long."""
-    started, lock = time.monotonic(), threading.Lock()
+    lock, started = threading.Lock(), None
     done = 0.0
     bar: Any = None
 
     def advance(count: float) -> None:
-        nonlocal bar, done
+        nonlocal bar, done, started
         with lock:
+            if started is None and count:
+                started = time.monotonic()  # only now, so that compiling doesn't count as a long run
             done += count
-            if bar is None and (enabled or time.monotonic() - started > _PATIENCE_SECONDS):
+            if bar is None and (enabled or (started and time.monotonic() - started > _PATIENCE_SECONDS)):
                 bar = _open(total, min(done, total), description, forced=bool(enabled))
             elif bar is not None:
                 bar.update(min(done, total) - bar.n)

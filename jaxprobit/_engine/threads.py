@@ -1,10 +1,14 @@
 """Work spread over threads. XLA and NumPy release the GIL, and one XLA call uses about one core."""
 
+import contextlib
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -23,6 +27,36 @@ def raise_if_cancelled() -> None:
         raise CancelledError
 
 
+class _SerialBlas(contextlib.ContextDecorator):
+    """Holds BLAS to one thread while any of our calls runs.
+
+    Its idle threads spin, which measured as nearly half our speed, and their number changes its sums.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+
+    @functools.cached_property
+    def controller(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limit = self.controller.limit(limits=1, user_api="blas")
+            self.users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+@serial_blas
 def parallel_map(
     function: Callable[[Item], Result], items: Iterable[Item], workers: int | None = None
 ) -> list[Result]:

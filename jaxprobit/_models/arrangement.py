@@ -76,6 +76,10 @@ def tile(rows: Rows, size: int) -> Rows:
     return Rows(*map(cut, rows, _BLANK))
 
 
+def transpose_tiles(tiled: Rows) -> Rows:
+    return Rows(*(np.ascontiguousarray(leaf.transpose(0, 1, *range(leaf.ndim - 1, 1, -1))) for leaf in tiled))
+
+
 def tiles_in_use(tiled: Rows) -> np.ndarray:
     used = (tiled.weights > 0).any(axis=2)
     return (used * np.arange(1, used.shape[1] + 1)).max(axis=1)

@@ -53,12 +53,12 @@ def _whitener(target: Target, sweep: Sweep) -> Array:
 
 
 def _residuals(target: Target, sweep: Sweep) -> Array:
-    return sweep.latents - target.only_tile.predictor(sweep.coefficients)
+    return sweep.latents - target.cases.predictor(sweep.coefficients)
 
 
 def _regression(target: Target, sweep: Sweep) -> tuple[Array, Array, Array]:
     """Responses, design and weights of the regression with independent errors."""
-    rows = target.only_tile
+    rows = target.cases
     response, weights = sweep.latents - rows.offset, rows.weights * sweep.precisions
     if target.shape is None:
         return response, rows.design, weights
@@ -69,7 +69,7 @@ def _regression(target: Target, sweep: Sweep) -> tuple[Array, Array, Array]:
 
 def _coefficient_prior(target: Target, thresholds: Array) -> tuple[Array, Array, Array]:
     """Each component's precision, shift, and log density at 0, given the thresholds."""
-    root, count = target.prior.root, target.rows.design.shape[-1]
+    root, count = target.prior.root, target.columns
     gaps = target.cutpoints.difference.astype(root.dtype) @ thresholds
     own, aim = root[:, :, :count], target.prior.target - root[:, :, count:] @ gaps
     return (
@@ -80,7 +80,7 @@ def _coefficient_prior(target: Target, thresholds: Array) -> tuple[Array, Array,
 
 
 def fixed_roots(target: Target) -> Float[Array, "components q q"]:
-    rows = target.only_tile
+    rows = target.cases
     precisions = _coefficient_prior(target, jnp.zeros(target.cutpoints.count, rows.design.dtype))[0]
     return jax.vmap(lambda prior: kernels.covariance_root(rows.design, prior, weights=rows.weights))(
         precisions
@@ -91,13 +91,13 @@ def covariance_proposal(target: Target, vector: Array) -> Float[Array, "paramete
     """A random walk's root, from the information that the latents hold about the covariance."""
     inverse = jnp.linalg.inv(_covariance(target, vector))
     slopes = inverse @ jnp.moveaxis(jax.jacfwd(lambda at: _covariance(target, at))(vector), -1, 0)
-    information = target.only_tile.weights.sum() / 2 * jnp.einsum("aij,bji->ab", slopes, slopes)
+    information = target.cases.weights.sum() / 2 * jnp.einsum("aij,bji->ab", slopes, slopes)
     spread = jnp.linalg.inv(information + jnp.eye(len(vector), dtype=vector.dtype))
     return 2.38 / max(len(vector), 1) ** 0.5 * jnp.linalg.cholesky(spread)
 
 
 def bounds(target: Target, sweep: Sweep) -> tuple[Array, Array]:
-    rows = target.only_tile
+    rows = target.cases
     region = error_intervals(
         sweep.thresholds, jnp.zeros(rows.lower.shape, rows.offset.dtype), rows.lower, rows.upper
     )
@@ -107,13 +107,13 @@ def bounds(target: Target, sweep: Sweep) -> tuple[Array, Array]:
 
 
 def binary_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
-    rows = context.target.only_tile
+    rows = context.target.cases
     mean, sd = rows.predictor(sweep.coefficients), 1 / jnp.sqrt(sweep.precisions)
     return sweep._replace(latents=kernels.draw_binary_latents(key, mean, rows.lower + 1, sd=sd))
 
 
 def ordered_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
-    mean, sd = context.target.only_tile.predictor(sweep.coefficients), 1 / jnp.sqrt(sweep.precisions)
+    mean, sd = context.target.cases.predictor(sweep.coefficients), 1 / jnp.sqrt(sweep.precisions)
     return sweep._replace(
         latents=kernels.truncated_normal(key, *bounds(context.target, sweep), mean=mean, sd=sd)
     )
@@ -121,7 +121,7 @@ def ordered_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
 
 def correlated_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
     target, whitener = context.target, _whitener(context.target, sweep)
-    mean, sd = target.only_tile.predictor(sweep.coefficients), 1 / jnp.sqrt(sweep.precisions)
+    mean, sd = target.cases.predictor(sweep.coefficients), 1 / jnp.sqrt(sweep.precisions)
     drawn = kernels.draw_correlated_latents(
         key, sweep.latents, mean, whitener.T @ whitener, *bounds(target, sweep), sd=sd
     )
@@ -129,7 +129,7 @@ def correlated_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Swe
 
 
 def utilities(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
-    rows, whitener = context.target.only_tile, _whitener(context.target, sweep)
+    rows, whitener = context.target.cases, _whitener(context.target, sweep)
     mean, chosen = rows.predictor(sweep.coefficients), jnp.argmax(rows.lower, axis=1)
     drawn = kernels.draw_utilities(
         key, sweep.latents, mean, whitener.T @ whitener, chosen, available=rows.upper >= 0
@@ -144,7 +144,7 @@ def _collapsed_arguments(sweep: Sweep, context: Context) -> tuple[Any, ...]:
 
 
 def collapsed_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
-    rows, (root, _, shift) = context.target.only_tile, _collapsed_arguments(sweep, context)
+    rows, (root, _, shift) = context.target.cases, _collapsed_arguments(sweep, context)
     design = rows.design * rows.weights[:, None]
     drawn = kernels.draw_collapsed_latents(
         key, sweep.latents, rows.lower + 1, design, root, prior_shift=shift, offset=rows.offset
@@ -153,7 +153,7 @@ def collapsed_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Swee
 
 
 def expansion(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
-    rows, (root, precision, shift) = context.target.only_tile, _collapsed_arguments(sweep, context)
+    rows, (root, precision, shift) = context.target.cases, _collapsed_arguments(sweep, context)
     given = {
         "prior_precision": precision,
         "prior_shift": shift,
@@ -192,12 +192,12 @@ def precisions(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
 
 def degrees_of_freedom(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
     target = context.target
-    given = {"log_prior": target.df_log_prior, "weights": target.only_tile.weights}
+    given = {"log_prior": target.df_log_prior, "counts": target.cases.weights}
     return sweep._replace(df_index=kernels.draw_df(key, sweep.precisions, target.errors.df, **given))
 
 
 def cutpoints(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
-    target, rows, count = context.target, context.target.only_tile, len(sweep.coefficients)
+    target, rows, count = context.target, context.target.cases, len(sweep.coefficients)
     root, aim = pick(target.prior.root, sweep.prior_index), pick(target.prior.target, sweep.prior_index)
     own = root[:, count:] @ target.cutpoints.difference.astype(root.dtype)
     prior = {
@@ -212,7 +212,7 @@ def cutpoints(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
 
 
 def covariance(key: PRNGKeyArray, sweep: Sweep, context: Context, steps: int = 1) -> Sweep:
-    target, weights = context.target, context.target.only_tile.weights
+    target, weights = context.target, context.target.cases.weights
     assert target.shape is not None and context.proposal_root is not None
     residuals = _residuals(target, sweep)
     vector, acceptance = kernels.draw_covariance_parameters(
@@ -240,7 +240,7 @@ def logistic_log_weight(sweep: Sweep, context: Context) -> Array:
     exact = logistic.multivariate_log_pdf(residuals, root / logistic.T_SCALE)
     return (
         exact - student.multivariate_log_pdf(logistic.COPULA_DF, residuals, root)
-    ) @ target.only_tile.weights
+    ) @ target.cases.weights
 
 
 def scale_mixture(link: Link) -> tuple[Conditional, ...]:

@@ -43,7 +43,7 @@ def whitening(problem: Problem, rows: Rows, prior: NormalPrior) -> Coordinates:
         root @ plain[:, :columns],
         root @ prior.mean[..., None],
     )
-    factor = np.linalg.qr(system, mode="r")[:, :columns]
+    factor = np.asarray(np.linalg.qr(system, mode="r"))[:, :columns]
     inverse = np.linalg.inv(factor[..., :columns])
     basis = np.tile(plain, (len(system), 1, 1))
     basis[..., :columns] = (
@@ -71,7 +71,8 @@ def arrange(problem: Problem, rows: Rows, coordinates: Coordinates, *, cases: bo
     design = (flat @ coordinates.basis[:, direct, :columns]).reshape(-1, *shape)
     offset = rows.offset + (flat @ coordinates.origin[:, direct, None]).reshape(-1, *shape[:-1])
     size = arrangement.tile_size(shape[0], tile or shape[0])
-    return stacks.spread(arrangement.tile(rows._replace(design=design, offset=offset), size), count)
+    tiled = arrangement.tile(rows._replace(design=design, offset=offset), size)
+    return stacks.spread(arrangement.transpose_tiles(tiled) if problem.is_simulated else tiled, count)
 
 
 def build_target(problem: Problem, tiled: Rows, coordinates: Coordinates, prior: NormalPrior) -> Target:
@@ -91,16 +92,18 @@ def build_target(problem: Problem, tiled: Rows, coordinates: Coordinates, prior:
         arrangement.tiles_in_use(tiled),  # type: ignore[arg-type]
         np.zeros(count),  # type: ignore[arg-type]
         problem.cutpoints,
+        problem.coefficient_count + len(problem.cutpoints.sizes),
         coordinates.origin.shape[1] + (0 if structure is None else structure.count),
     )
 
 
-def first_guess(problem: Problem, target: Target) -> Float[np.ndarray, "datasets d"]:
+def first_guess(problem: Problem, rows: Rows, target: Target) -> Float[np.ndarray, "datasets d"]:
     """Zero, but for gaps that reproduce how often each level occurs."""
-    cutpoints, rows = problem.cutpoints, target.rows
+    cutpoints = problem.cutpoints
     theta = np.zeros((len(problem), target.size))
     if cutpoints.gaps:
-        weights = rows.weights.reshape(rows.weights.shape + (1,) * (rows.lower.ndim - 3))
+        rows = stacks.spread(rows, len(theta))
+        weights = rows.weights.reshape(rows.weights.shape + (1,) * (rows.lower.ndim - 2))
         below, above = (
             np.stack(
                 [
@@ -114,7 +117,7 @@ def first_guess(problem: Problem, target: Target) -> Float[np.ndarray, "datasets
         same_run = cutpoints.run[:, None] == cutpoints.run
         lower, higher = (below + 0.5) @ np.triu(same_run), (above + 0.5) @ np.tril(same_run)
         gaps = problem.link.quantile(lower / (lower + higher)) @ cutpoints.difference.T
-        theta[:, rows.design.shape[-1] :][:, : cutpoints.gaps] = np.log(np.minimum(gaps, 10))
+        theta[:, target.columns : target.columns + cutpoints.gaps] = np.log(np.minimum(gaps, 10))
     return theta
 
 

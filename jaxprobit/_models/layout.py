@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -15,7 +15,7 @@ class Entry(NamedTuple):
 
     label: str
     name: str
-    index: tuple[int, ...]
+    place: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -61,4 +61,5 @@ class Layout:
         """The free entries side by side, in the order of ``labels``."""
         if len(self.dims) == 1 and "beta" in self.dims:
             return params["beta"]
-        return np.stack([params[entry.name][(..., *entry.index)] for entry in self.free], axis=-1)
+        cells: list[tuple[str, Any]] = [(entry.name, (..., *entry.place)) for entry in self.free]
+        return np.stack([params[name][place] for name, place in cells], axis=-1)

@@ -18,7 +18,7 @@ from jaxprobit._models.priors import Prior, Weak, standardiser
 from jaxprobit._models.structures import Structure, apply_structure
 from jaxprobit._models.target import Likelihood, Noise, Point, Rows
 from jaxprobit._models.values import require_type
-from jaxprobit._numerics import ghk
+from jaxprobit._numerics import ghk, small
 from jaxprobit._numerics.pytree import pytree, static
 
 
@@ -71,9 +71,9 @@ class ChoiceLikelihood(Likelihood):
         count, dtype = self.alternatives, noise.dtype
         identity = np.eye(count, dtype=dtype)
         contrasts = np.stack([np.delete(identity, j, axis=0) - identity[j] for j in range(count)])[..., 1:]
-        roots = jnp.linalg.cholesky(contrasts @ self.latent_covariance(point.matrix) @ contrasts.mT)
-        utility = jnp.pad(rows.predictor_by_column(point.coefficients), ((1, 0), (0, 0)))
-        chosen, beaten = (rows.lower.T >= 0).astype(dtype), rows.upper.T >= 0
+        roots = small.cholesky(small.product(small.product(contrasts, self.latent_covariance(point.matrix)), contrasts.mT))
+        utility = jnp.pad(rows.transposed_predictor(point.coefficients), ((1, 0), (0, 0)))
+        chosen, beaten = (rows.lower >= 0).astype(dtype), rows.upper >= 0
         past_choice = jnp.cumsum(chosen, axis=0)[:-1] > 0
         margin = jnp.sum(chosen * utility, axis=0) - jnp.where(past_choice, utility[1:], utility[:-1])
         region = ghk.HalfLines(jnp.ones_like(margin), margin, jnp.where(past_choice, beaten[1:], beaten[:-1]))

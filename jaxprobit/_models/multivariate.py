@@ -22,7 +22,7 @@ from jaxprobit._models.priors import CutpointPrior, Prior, Weak, standardiser
 from jaxprobit._models.structures import Structure, apply_structure
 from jaxprobit._models.target import Likelihood, Noise, Point, Rows, error_intervals
 from jaxprobit._models.values import require_type
-from jaxprobit._numerics import ghk
+from jaxprobit._numerics import ghk, small
 from jaxprobit._numerics.gamma import gamma_from_uniforms, log_mean_weight
 from jaxprobit._numerics.pytree import pytree, static
 
@@ -84,8 +84,8 @@ class CopulaLikelihood(Likelihood):
 
     def log_terms(self, point: Point, rows: Rows, noise: Noise) -> Array:
         assert noise is not None and point.matrix is not None
-        errors, predictor = point.errors, rows.predictor_by_column(point.coefficients)
-        lower, upper = rows.lower.T, rows.upper.T
+        errors, predictor = point.errors, rows.transposed_predictor(point.coefficients)
+        lower, upper = rows.lower, rows.upper
         region: ghk.Region
         if self.ordered:
             region = error_intervals(point.thresholds, predictor, lower, upper)
@@ -95,7 +95,7 @@ class CopulaLikelihood(Likelihood):
         else:
             sign = jnp.where(lower >= 0, -1, 1).astype(predictor.dtype)
             region = ghk.HalfLines(sign, errors.to_copula(-sign * predictor), (lower >= 0) | (upper >= 0))
-        root = jnp.linalg.cholesky(point.matrix)[..., None]
+        root = small.cholesky(point.matrix)[..., None]
         if errors.df is None:
             return ghk.log_weights(region, root, noise, 1.0)
         half = jax.lax.stop_gradient(jnp.asarray(errors.df / 2, predictor.dtype))
@@ -200,7 +200,7 @@ class MultivariateProblem(Problem):
             ordered.limits(self, params, np.minimum(level, counts - 1))[1]
             for level in range(len(self.levels) - 1)
         )
-        return np.sum([latents > top for top in tops], axis=0, dtype=np.int32)
+        return np.asarray(sum(latents > top for top in tops), np.int32)
 
     def with_responses(self, y: np.ndarray) -> Batch:
         common = [np.array([*map(self.data.levels.index, own), -1], np.int32) for own in self.own_levels]

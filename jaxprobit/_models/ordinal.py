@@ -77,7 +77,7 @@ class OrdinalProblem(Problem):
 
     def simulate(self, params: Parameters, generators: Generators) -> np.ndarray:
         latents = self.link.add_errors(self.predictor(params, self.data), generators, df_of(params, 3))
-        return np.sum(latents[..., None] > params["cutpoints"][:, :, None], axis=-1, dtype=np.int32)
+        return np.asarray((latents[..., None] > params["cutpoints"][:, :, None]).sum(axis=-1), np.int32)
 
     def sweeps(self) -> dict[str, tuple[draw.Conditional, ...]]:
         if self.link.name == "logit":

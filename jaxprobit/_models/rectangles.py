@@ -24,8 +24,8 @@ def _integrator(dimensions: int) -> Callable[..., Array]:
     def integrate(likelihood: Likelihood, errors: Errors, df_index: Array, *unit: Array) -> Array:
         thresholds, matrix, predictor, lower, upper = unit
         point = Point(errors.at(df_index), jnp.zeros(0), thresholds, matrix)
-        rows = Rows(jnp.zeros((1, len(predictor), 0)), predictor[None], lower[None], upper[None], None)
-        terms = likelihood.log_terms(point, rows, jnp.asarray(points)[..., None])
+        rows = Rows(jnp.zeros((1, len(predictor), 0)), predictor[None], lower[None], upper[None], jnp.ones(1))
+        terms = likelihood.log_terms(point, rows.transposed(), jnp.asarray(points)[..., None])
         return jax.nn.logsumexp(terms[:, 0] + log_weights)
 
     return integrate

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxprobit._numerics.pytree import pytree, static
+from jaxprobit._numerics.small import product
 
 Vector = Float[Array, " parameters"]
 Matrix = Float[Array, "p p"]
@@ -49,9 +50,9 @@ class PartialCorrelations(Shape):
         identity = jnp.eye(self.size, dtype=vector.dtype)
         shrink = _log_sech(angles) - _log_sech(jnp.zeros((), vector.dtype))
         root = (jnp.tanh(angles) + identity) * jnp.exp(
-            shrink @ np.triu(np.ones(identity.shape, vector.dtype), 1)
+            product(shrink, jnp.triu(jnp.ones_like(identity), 1))
         )
-        return jnp.where(identity > 0, 1, root @ root.T)
+        return jnp.where(identity > 0, 1, product(root, root.T))
 
     def log_prior(self, vector: Vector) -> Array:
         column = np.tril_indices(self.size, -1)[1].astype(vector.dtype)
@@ -74,7 +75,7 @@ class NormalisedCovariance(Shape):
 
     def matrix(self, vector: Vector) -> Matrix:
         root = self._root(vector)
-        return root @ root.T / (self.weights @ jnp.sum(root**2, axis=1))
+        return product(root, root.T) / (self.weights @ jnp.sum(root**2, axis=1))
 
     def log_prior(self, vector: Vector) -> Array:
         # The inverse Wishart with the overall scale integrated out; any normalisation has this density.

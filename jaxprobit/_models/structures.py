@@ -36,16 +36,14 @@ class Structure(ABC):
     def count(self) -> int:
         return len(self.entries)
 
-    def describe(self, position: int) -> str:
-        return str(self.labels[position])
+    def describe(self, i: int, j: int) -> str:
+        """What to call a free cell."""
+        return f"{self.labels[i]},{self.labels[j]}"
 
     @property
     def layout(self) -> Layout:
         dims = (self.dim, f"other_{self.dim}")
-        free = (
-            Entry(f"{self.name}[{self.describe(i)},{self.describe(j)}]", self.name, (i, j))
-            for i, j in self.entries
-        )
+        free = (Entry(f"{self.name}[{self.describe(*cell)}]", self.name, cell) for cell in self.entries)
         return Layout({self.name: dims}, dict.fromkeys(dims, self.labels), tuple(free))
 
     def parameters(self, vectors: Any) -> Parameters:
@@ -129,9 +127,8 @@ class Differences(Structure):
         self.shape = shapes.NormalisedCovariance(np.array(self.df), self.scale_root, self.weights)  # type: ignore[arg-type]
         self.entries = [(i, j) for i in range(self.size) for j in range(i, self.size)][1:]
 
-    def describe(self, position: int) -> str:
-        # Unlike a Pattern's cells these are differences, and a study must not match the two.
-        return f"{self.labels[position]}-{self.base}"
+    def describe(self, i: int, j: int) -> str:
+        return f"{self.labels[i]}-{self.base},{self.labels[j]}-{self.base}"
 
     def invert(self, matrix: Matrix) -> Vector:
         root = np.linalg.cholesky(matrix / matrix[0, 0])
@@ -148,7 +145,7 @@ class Patterned(Structure):
 
     def __init__(self, spec: covariances.Pattern, *naming: Any) -> None:
         super().__init__(*naming)
-        cells = np.array(spec.matrix, dtype=object)
+        self.cells = cells = np.array(spec.matrix, dtype=object)
         if len(cells) != self.size:
             raise ValueError(
                 f"Pattern must be {self.size} by {self.size}, for {self.labels}; it has {len(cells)} rows."
@@ -166,6 +163,9 @@ class Patterned(Structure):
                 "A Pattern with a free variance has an improper prior, and the likelihood stays positive as "
                 "that variance grows. Use Structured with a proper log_prior, or InverseWishart."
             )
+
+    def describe(self, i: int, j: int) -> str:
+        return self.cells[i, j]
 
     def _interior(self, start: Matrix) -> Matrix:
         def moved(values: Vector) -> Matrix:
@@ -203,6 +203,9 @@ class Serial(Structure):
     def __init__(self, *naming: Any) -> None:
         super().__init__(*naming)
         self.shape, self.entries = shapes.Autoregressive(self.size), [(0, 1)]
+
+    def describe(self, i: int, j: int) -> str:
+        return "rho"
 
     def invert(self, matrix: Matrix) -> Vector:
         return np.arctanh(matrix[0, 1:2])

@@ -38,10 +38,12 @@ class Rows(NamedTuple):
         # In this order, mapping over many coefficients leaves the rows last, with no transposing.
         return jnp.tensordot(coefficients, self.design, (0, -1)) + self.offset
 
-    def predictor_by_column(self, coefficients: Array) -> Float[Array, "p rows"]:
-        """The transposed predictor. XLA lifts this design out of loops, and its product vectorises."""
-        by_column = self.design.T.reshape(len(coefficients), self.offset.size)
-        return (coefficients @ by_column).reshape(self.offset.T.shape) + self.offset.T
+    def transposed(self) -> "Rows":
+        """One tile with its axes reversed. Simulated likelihoods keep them so: rows last, where they vectorise."""
+        return Rows(*(leaf.T for leaf in self))
+
+    def transposed_predictor(self, coefficients: Array) -> Float[Array, "p rows"]:
+        return jnp.tensordot(self.design, coefficients, (0, 0)) + self.offset
 
 
 class Point(NamedTuple):
@@ -78,7 +80,8 @@ class Likelihood(ABC):
         """How many uniforms one estimate needs; None for a closed form."""
         return None
 
-    def latent_covariance(self, matrix: Float[Array, "p p"]) -> Array:
+    def latent_covariance(self, matrix: Any) -> Any:
+        """From the model's matrix, in NumPy or JAX and with any leading axes."""
         return matrix
 
 
@@ -107,6 +110,7 @@ class Target:
     tiles: Int[Array, ""]
     baseline: Float[Array, ""]
     cutpoints: Cutpoints = static()
+    columns: int = static()
     size: int = static()
 
     @property
@@ -121,13 +125,18 @@ class Target:
     def only_tile(self) -> Rows:
         return jax.tree.map(lambda tiles: tiles[0], self.rows)
 
+    @property
+    def cases(self) -> Rows:
+        """The only tile, with its rows first."""
+        return self.only_tile if self.shape is None else self.only_tile.transposed()
+
     def indices(self, component: Component) -> tuple[Component, Component]:
         """The places on the df grid and among the prior's components."""
         return jnp.divmod(component, self.prior.constant.shape[-1])
 
     def split(self, theta: Theta) -> list[Array]:
         """Coefficients, log gaps, and the covariance's vector."""
-        count = self.rows.design.shape[-1]
+        count = self.columns
         return [
             theta[:count],
             theta[count : count + self.cutpoints.gaps],

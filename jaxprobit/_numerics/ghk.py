@@ -5,6 +5,7 @@ the probability. Arrays keep the units last, where the work vectorises.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -16,8 +17,11 @@ from jaxtyping import Array, Bool, Float
 from scipy import special
 
 from jaxprobit._numerics import truncated
-from jaxprobit._numerics.normal import Values, normal_log_cdf
+from jaxprobit._numerics.normal import Values, log_pdf, lower_quantile, normal_log_cdf
+from jaxprobit._numerics.elementary import exp_nonpositive, log_positive
 from jaxprobit._numerics.truncated import FAR
+
+_MOST_UNROLLED = int(__import__("os").environ.get("UN",6))
 
 
 class HalfLines(NamedTuple):
@@ -30,11 +34,37 @@ class HalfLines(NamedTuple):
     def standardise(self, scale: ArrayLike, shift: ArrayLike, sd: ArrayLike) -> tuple[Values, ...]:
         return (jnp.where(self.active, (self.bound * scale - self.sign * shift) / sd, FAR),)
 
-    def log_mass(self, bounds: tuple[Values, ...]) -> Values:
-        return normal_log_cdf(*bounds)
+    def advance(self, bounds: tuple[Values, ...], u: Values) -> tuple[Values, Values]:
+        """The log mass within the bounds, and the point at a share ``u`` of it."""
+        # Both end in a division, which XLA won't repeat, so that it computes each only once.
+        log_mass = _log_mass_below(bounds[0], jnp.where(self.active, 1, jnp.inf).astype(u.dtype))
+        return log_mass, _point_below(bounds[0], lax.stop_gradient(log_mass), jnp.log(u), self.sign)
 
-    def quantile(self, bounds: tuple[Values, ...], u: Values) -> Values:
-        return self.sign * truncated.quantile_below(bounds[0], u)
+
+@jax.custom_jvp
+def _log_mass_below(bound: Values, divisor: Values) -> Values:
+    return normal_log_cdf(bound) / divisor
+
+
+@_log_mass_below.defjvp
+def _log_mass_jvp(primals: tuple[Values, ...], tangents: tuple[Values, ...]) -> tuple[Values, Values]:
+    value = _log_mass_below(*primals)
+    return value, jnp.exp(log_pdf(primals[0]) - value) * tangents[0]
+
+
+@jax.custom_jvp
+def _point_below(bound: Values, log_mass: Values, log_u: Values, sign: Values) -> Values:
+    log_p = log_mass + log_u
+    left = log_p < -math.log(2)
+    x = lower_quantile(jnp.where(left, log_p, log_positive(jnp.maximum(1 - exp_nonpositive(log_p), -log_p / 2))))
+    return x / jnp.where(left, sign, -sign)
+
+
+@_point_below.defjvp
+def _point_jvp(primals: tuple[Values, ...], tangents: tuple[Values, ...]) -> tuple[Values, Values]:
+    bound, _, log_u, sign = primals
+    x = _point_below(*primals)
+    return x, sign * jnp.exp(log_u + (x * x - bound * bound) / 2) * tangents[0]
 
 
 class Intervals(NamedTuple):
@@ -51,11 +81,8 @@ class Intervals(NamedTuple):
             jnp.where(self.has_upper, (self.upper * scale - shift) / sd, FAR),
         )
 
-    def log_mass(self, bounds: tuple[Values, ...]) -> Values:
-        return truncated.log_mass(*bounds)
-
-    def quantile(self, bounds: tuple[Values, ...], u: Values) -> Values:
-        return truncated.quantile_between(bounds[0], bounds[1], u)
+    def advance(self, bounds: tuple[Values, ...], u: Values) -> tuple[Values, Values]:
+        return truncated.log_mass(*bounds), truncated.quantile_between(*jnp.broadcast_arrays(*bounds, u))
 
 
 Region = HalfLines | Intervals
@@ -69,23 +96,23 @@ def log_weights(
 ) -> Float[Array, "points units"]:
     """Log weights for ``root @ normals / scale`` lying in the region."""
     size, units = region[0].shape
-    shape = (uniforms.shape[1], units)
+    zero = jnp.zeros((uniforms.shape[1], units), root.dtype)
+    if size <= _MOST_UNROLLED:
+        total, draws = zero, []
+        for j, (row, *own) in enumerate(zip(jnp.unstack(root), *map(jnp.unstack, region), strict=True)):
+            side, entries = type(region)(*own), jnp.unstack(row)
+            shift = sum((entry * draw for entry, draw in zip(entries, draws, strict=False)), 0.0)
+            log_mass, draw = side.advance(side.standardise(scale, shift, entries[j]), uniforms[j] if j < size - 1 else zero)
+            total, draws = total + log_mass, [*draws, draw]
+        return total
 
-    def dimension(j: Array | int) -> Region:
-        return jax.tree.map(lambda bounds: bounds[j], region)
-
-    def advance(carry: tuple[Values, Values], j: Array | int) -> tuple[tuple[Values, Values], None]:
+    def dimension(carry: tuple[Values, Values], j: Array) -> tuple[tuple[Values, Values], None]:
         total, shifts = carry
-        side = dimension(j)
-        bounds = side.standardise(scale, shifts[j], root[j, j])
-        draw = side.quantile(bounds, jnp.broadcast_to(uniforms[j], shape))
-        return (total + side.log_mass(bounds), shifts + root[:, j, None] * draw), None
+        side = jax.tree.map(lambda bounds: bounds[j], region)
+        log_mass, draw = side.advance(side.standardise(scale, shifts[j], root[j, j]), uniforms[jnp.minimum(j, size - 2)])
+        return (total + log_mass, shifts + root[:, j, None] * draw), None
 
-    carry = jnp.zeros(shape, root.dtype), jnp.zeros((size, *shape), root.dtype)
-    if size > 1:
-        carry, _ = lax.scan(advance, carry, jnp.arange(size - 1))
-    last = dimension(size - 1)
-    return carry[0] + last.log_mass(last.standardise(scale, carry[1][-1], root[-1, -1]))
+    return lax.scan(dimension, (zero, jnp.zeros((size, *zero.shape), root.dtype)), jnp.arange(size))[0][0]
 
 
 def sobol_points(dimensions: int, count: int) -> Float[np.ndarray, "dimensions count"]:

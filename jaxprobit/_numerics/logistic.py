@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from jaxprobit._numerics import polynomial, student
+from jaxprobit._numerics.elementary import exp_nonpositive, log1p_nonnegative
 from jaxprobit._numerics.normal import Values
 from jaxprobit._numerics.precision import is_double
 
@@ -20,10 +21,7 @@ T_SCALE = math.pi * math.sqrt((COPULA_DF - 2) / (3 * COPULA_DF))
 
 @jax.custom_jvp
 def log_cdf(x: Values) -> Values:
-    tail = jnp.exp(-jnp.abs(x))
-    total = 1 + tail
-    # The last term restores what the sum rounded away; log1p measured slower.
-    return jnp.minimum(x, 0) - jnp.log(total) - jnp.where(tail < 1e-3, tail - (jnp.maximum(total, 1) - 1), 0)
+    return jnp.minimum(x, 0) - log1p_nonnegative(exp_nonpositive(-jnp.abs(x)))
 
 
 @log_cdf.defjvp

@@ -15,12 +15,14 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from jaxprobit._numerics import polynomial
+from jaxprobit._numerics.elementary import exp_nonpositive, log_positive
 from jaxprobit._numerics.precision import as_floats, is_double
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _KNEE = 3.5  # where the map of [0, inf) on to the polynomial's interval bends
 _MEDIAN_RADIUS = math.sqrt(2 * math.log(2))
 _FAR_RADIUS = 1e4  # beyond it the quantile and the radius agree to float32 rounding
+_CROWDED_ENDS = np.sin(np.linspace(0, np.pi / 2, 400)) ** 2
 Values = Float[Array, "..."]
 
 
@@ -42,10 +44,10 @@ def scaled_tail(a: Values) -> Values:
 
 def log_from_tail(negative: Array, scaled: Values, exponent: Values) -> Values:
     """log F(x) of a symmetric distribution whose smaller tail is ``scaled * exp(exponent)``."""
-    tail = scaled * jnp.exp(exponent)
+    tail = scaled * exp_nonpositive(exponent)
     argument = jnp.where(negative, scaled, 1 - tail)
     # Adding back what 1 - tail rounded away gives log1p's accuracy with a single logarithm.
-    return jnp.log(argument) + jnp.where(negative, exponent, (1 - argument) - tail)
+    return log_positive(argument) + jnp.where(negative, exponent, (1 - argument) - tail)
 
 
 def log_pdf(x: Values) -> Values:
@@ -55,7 +57,7 @@ def log_pdf(x: Values) -> Values:
 @jax.custom_jvp
 def _hazard(x: Values) -> Values:
     """phi(x) / Phi(x)."""
-    scaled, kernel = scaled_tail(jnp.abs(x)), jnp.exp(-0.5 * x * x)
+    scaled, kernel = scaled_tail(jnp.abs(x)), exp_nonpositive(-0.5 * x * x)
     ratio = jnp.where(x < 0, 1, kernel) / jnp.where(x < 0, scaled, 1 - scaled * kernel)
     return ratio / math.sqrt(2 * math.pi)
 
@@ -98,19 +100,10 @@ def normal_cdf(x: ArrayLike) -> Values:
 
 
 @functools.cache
-def _quantile_coefficients() -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """A ratio of polynomials in r = sqrt(-2 log p) for r + x, by reweighted least squares."""
-    radius = _MEDIAN_RADIUS * (_FAR_RADIUS / _MEDIAN_RADIUS) ** (np.sin(np.linspace(0, np.pi / 2, 400)) ** 2)
-    excess = radius + special.ndtri_exp(-(radius**2) / 2)
-    powers = np.vander(radius, 7, increasing=True)
-    system, below = np.hstack([powers[:, :6], -excess[:, None] * powers[:, 1:]]), np.ones_like(radius)
-    for _ in range(8):
-        # Weighted so that the error is even relative to the quantile's own rounding.
-        weighted = system / (radius * below)[:, None]
-        sizes = np.linalg.norm(weighted, axis=0)
-        fit = np.linalg.lstsq(weighted / sizes, excess / (radius * below))[0] / sizes
-        below = 1 + powers[:, 1:] @ fit[6:]
-    return tuple(fit[:6].tolist()), (1.0, *fit[6:].tolist())
+def _quantile_coefficients() -> tuple[tuple[float, ...], ...]:
+    """For r + x as a function of r = sqrt(-2 log p)."""
+    radius = _MEDIAN_RADIUS * (_FAR_RADIUS / _MEDIAN_RADIUS) ** _CROWDED_ENDS
+    return polynomial.fit_ratio(radius, radius + special.ndtri_exp(-(radius**2) / 2), radius, (5, 6))
 
 
 def lower_quantile(log_p: Values) -> Values:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from jaxprobit._numerics import normal, polynomial
+from jaxprobit._numerics.elementary import log1p_nonnegative
 from jaxprobit._numerics.normal import Values
 from jaxprobit._numerics.precision import is_double
 
@@ -67,9 +68,10 @@ def log_pdf(fit: Table, x: Values) -> Values:
 def log_cdf(fit: Table, x: Values) -> Values:
     """log T(x). Differentiable in x only."""
     ratio = x * x / fit.df
-    t = fit.knee / (fit.knee + jnp.abs(x) / jnp.sqrt(1 + ratio))
+    reach = fit.knee * jnp.sqrt(1 + ratio)
+    t = reach / (reach + jnp.abs(x))
     scaled = t * polynomial.evaluate(fit.double if is_double(x) else fit.single, 1 + fit.stretch * (t - 1))
-    return normal.log_from_tail(x < 0, scaled, -fit.df / 2 * jnp.log1p(ratio))
+    return normal.log_from_tail(x < 0, scaled, -fit.df / 2 * log1p_nonnegative(ratio))
 
 
 @log_cdf.defjvp

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxprobit._numerics import normal, random
+from jaxprobit._numerics.elementary import exp_nonpositive, log_positive
 from jaxprobit._numerics.normal import Values
 from jaxprobit._numerics.precision import as_floats, is_double
 
@@ -34,9 +35,9 @@ def _measure(lower: Values, upper: Values) -> _Interval:
     in_tail, width, middle = upper < 0, upper - lower, (upper + lower) / 2
     log_unit = jnp.where(in_tail, -0.5 * upper * upper, 0)
     drop = jnp.where(in_tail, width * middle, -0.5 * lower * lower)
-    below = normal.scaled_tail(-lower) * jnp.exp(drop)
+    below = normal.scaled_tail(-lower) * exp_nonpositive(drop)
     at_upper = normal.scaled_tail(jnp.abs(upper))
-    above = at_upper * jnp.exp(-0.5 * upper * upper)
+    above = at_upper * exp_nonpositive(-0.5 * upper * upper)
     inside = jnp.where(in_tail, at_upper, 1 - above) - below
     narrow = width * (1 - middle) < (1e-5 if is_double(width) else 1e-2)
     return _Interval(mirrored, lower, upper, log_unit, below, inside, above, narrow)
@@ -48,7 +49,7 @@ def log_mass(lower: Values, upper: Values) -> Values:
     part = _measure(lower, upper)
     # Where the difference would cancel, the density at the middle is the more accurate.
     size = jnp.where(part.narrow, upper - lower, part.inside)
-    return jnp.log(size) + jnp.where(part.narrow, normal.log_pdf((lower + upper) / 2), part.log_unit)
+    return log_positive(size) + jnp.where(part.narrow, normal.log_pdf((lower + upper) / 2), part.log_unit)
 
 
 @log_mass.defjvp
@@ -61,7 +62,7 @@ def _log_mass_jvp(primals: tuple[Values, Values], tangents: tuple[Values, Values
 def _quantile(in_tail: Array, log_unit: Values, left: Values, right: Values) -> Values:
     """The point with masses ``left`` and ``right`` on its sides, found from the smaller."""
     from_left = in_tail | (left < right)
-    x = normal.lower_quantile(jnp.log(jnp.where(from_left, left, right)) + log_unit)
+    x = normal.lower_quantile(log_positive(jnp.where(from_left, left, right)) + log_unit)
     return jnp.where(from_left, x, -x)
 
 
@@ -94,7 +95,7 @@ def quantile_below(upper: Values, u: Values) -> Values:
     """``quantile_between`` with no lower bound, at about half the cost."""
     in_tail, exponent = upper < 0, -0.5 * upper * upper
     scaled = normal.scaled_tail(jnp.abs(upper))
-    above = scaled * jnp.exp(exponent)
+    above = scaled * exp_nonpositive(exponent)
     inside = jnp.where(in_tail, scaled, 1 - above)
     x = _quantile(in_tail, jnp.where(in_tail, exponent, 0), u * inside, above + (1 - u) * inside)
     return jnp.minimum(x, upper)

@@ -109,24 +109,29 @@ def laplace(target: Target, start: np.ndarray, single: bool) -> tuple[Frame, Flo
         if target.noise_dimensions is None:
             optima.append(modes.by_newton(modes.derivatives, target, start, tolerance=1e-2, **given))
         else:
-            half = np.random.default_rng(0).uniform(
-                size=(target.noise_dimensions, 4, target.rows.weights.shape[-1])
-            )
-            noise = np.concatenate([half, 1 - half], axis=1)
+            noise = _rough_noise(target.noise_dimensions, target.rows.weights.shape[-1])
             optima.append(
                 modes.by_lbfgs(modes.simulated_posterior, target, start, noise, tolerance=1e-3, **given)
             )
         start = optima[-1].position
     centre, height, curvature, _ = (np.stack(field, axis=1) for field in zip(*optima, strict=True))
     # The transformed parameters live on a scale of about 1, however flat the mode is.
-    ridge = 0.25 * np.diag(np.arange(target.size) >= target.rows.design.shape[-1])
+    ridge = 0.25 * np.diag(np.arange(target.size) >= target.columns)
     values, axes = newton.spectrum(curvature + ridge)
     root = triangular(axes / np.sqrt(np.maximum(np.abs(values), 1e-12))[..., None, :])
     log_mass = np.where(np.isfinite(height), height, -1e300) + np.linalg.slogdet(root)[1]
     return Frame.of(centre, root, log_mass, np.full(height.shape, tails(target.size)[1])), height.max(axis=1)
 
 
+def _rough_noise(dimensions: int, rows: int) -> Float[np.ndarray, "dimensions points rows"]:
+    """Latin hypercubes in mirrored pairs. Few rows may carry large weights, so they get more points."""
+    pairs, generator = int(np.clip(2**11 // rows, 2, 64)), np.random.default_rng(0)
+    strata = generator.random((dimensions, pairs, rows)).argsort(axis=1)
+    half = (strata + generator.uniform(0.001, 0.999, strata.shape)) / pairs
+    return np.concatenate([half, 1 - half], axis=1)
+
+
 def triangular(root: Float[np.ndarray, "*batch d d"]) -> np.ndarray:
     """The Cholesky factor of ``root root'``. Being unique, it lines the components' axes up."""
-    upper = np.linalg.qr(root.mT, mode="r")
+    upper = np.asarray(np.linalg.qr(root.mT, mode="r"))
     return upper.mT * np.sign(np.diagonal(upper, axis1=-1, axis2=-2))[..., None, :]

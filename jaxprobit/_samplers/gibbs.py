@@ -23,7 +23,7 @@ _TARGET_ACCEPTANCE = 0.3
 
 def sweep_from(target: Target, position: Position) -> Sweep:
     """A sweep's state at a position, with its latents still to be drawn."""
-    rows, zero = target.only_tile, jnp.zeros((), position.theta.dtype)
+    rows, zero = target.cases, jnp.zeros((), position.theta.dtype)
     coefficients, _, vector = target.split(position.theta)
     parameters = *target.indices(position.component), coefficients, target.point(*position).thresholds, vector
     precisions = jnp.ones(1 if target.errors.df is None else len(rows.weights), zero.dtype)
@@ -75,7 +75,7 @@ class Gibbs(TargetSampler):
         lower, upper = (
             bound[..., -sweep.latents.shape[-1] :] for bound in conditionals.bounds(self.target, sweep)
         )
-        mean = self.target.only_tile.predictor(sweep.coefficients)
+        mean = self.target.cases.predictor(sweep.coefficients)
         return State(
             sweep._replace(latents=truncated_normal(latent_key, lower, upper, mean=mean)), jnp.int32(0)
         )

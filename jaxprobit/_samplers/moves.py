@@ -6,7 +6,7 @@ sampler). Given those uniforms the parameters are far freer than given the laten
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +76,7 @@ def apply_moves(
     own, fresh = u[: len(moves) * size].reshape(-1, size), u[len(moves) * size :].reshape(-1, rows)
     proposals, log_proposals = jax.vmap(frame.propose)(own[:, 1:])
 
-    def one(carry: tuple[Walker, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Walker, Array], Array]:
+    def one(carry: tuple[Walker, Array], inputs: tuple[Any, ...]) -> tuple[tuple[Walker, Array], Array]:
         (now, log_prior), (move, log_u, proposal, log_proposal) = carry, inputs
         position = select(move == Move.PROPOSE, proposal, now.position)
         correction = frame.log_density(now.position) - log_proposal

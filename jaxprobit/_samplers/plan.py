@@ -121,31 +121,31 @@ class _Pending:
 def plan(problem: Problem, request: Request) -> Iterator[Group]:
     """Groups that cover every dataset whose mode could be found. Their posteriors must be proper."""
     pending = _at_modes(problem, request)
-    if request.method == "auto" and not pending.cases and len(pending.datasets):
+    if request.method == "auto" and not problem.is_simulated and len(pending.datasets):
         sampler, repeats = _independence(pending, request)
         yield from pending.groups(sampler, repeats, request)
         pending = dataclasses.replace(pending, frame=sampler.frame).only(repeats == 0)
-    count = len(pending.datasets)
-    if count and request.method in PUBLISHED:
+    if not (count := len(pending.datasets)):
+        return
+    pending = _rearranged(problem, pending, request.method)
+    if request.method in PUBLISHED:
         constants, steps = _sweep_constants(pending, request), problem.sweeps()[request.method]
         sampler = gibbs.Gibbs(pending.target, pending.frame, *constants, np.zeros(count, int), steps)  # type: ignore[arg-type]
         yield from pending.groups(sampler, np.ones(count, int), request)
-    elif count:
-        pending = pending if pending.cases else _in_long_tiles(problem, pending)
+    else:
         untuned = _hamiltonian(problem, pending, request)
         yield from pending.groups(*pilot.adapt(untuned, request.block(untuned), request.dtype), request)
 
 
 def _at_modes(problem: Problem, request: Request) -> _Pending:
-    cases = needs_cases(problem, request.method)
-    tile = None if cases else small_tile(problem)
+    tile = None if problem.is_simulated else small_tile(problem)
     rows, prior = problem.rows(), problem.linear_prior()
     space = stacks.spread(coordinates.whitening(problem, rows, prior), len(problem))
-    tiled = coordinates.arrange(problem, rows, space, cases=cases, tile=tile)
+    tiled = coordinates.arrange(problem, rows, space, cases=False, tile=tile)
     target = coordinates.build_target(problem, tiled, space, prior)
-    frame, height = laplace(target, coordinates.first_guess(problem, target), request.single)
+    frame, height = laplace(target, coordinates.first_guess(problem, rows, target), request.single)
     target = dataclasses.replace(target, baseline=height)  # type: ignore[arg-type]
-    return _Pending(np.arange(len(problem)), target, frame, space, cases, tile).only(np.isfinite(height))
+    return _Pending(np.arange(len(problem)), target, frame, space, False, tile).only(np.isfinite(height))
 
 
 def _independence(pending: _Pending, request: Request) -> tuple[TargetSampler, np.ndarray]:
@@ -155,12 +155,13 @@ def _independence(pending: _Pending, request: Request) -> tuple[TargetSampler, n
     return exact.replace(frame=frame), np.select(earned, list(_INDEPENDENCE_REPEATS.values()))
 
 
-def _in_long_tiles(problem: Problem, pending: _Pending) -> _Pending:
-    """A gradient sampler evaluates few points at once, so its tiles hold more rows."""
-    own, tile = problem.select(pending.datasets), devices.block_elements() // 16
-    rows = coordinates.arrange(own, own.rows(), pending.space, cases=False, tile=tile)
+def _rearranged(problem: Problem, pending: _Pending, method: str) -> _Pending:
+    """The other samplers evaluate few points at once, so their tiles are long."""
+    own, cases = problem.select(pending.datasets), needs_cases(problem, method)
+    tile = None if cases else devices.block_elements() // 16
+    rows = coordinates.arrange(own, own.rows(), pending.space, cases=cases, tile=tile)
     target = dataclasses.replace(pending.target, rows=rows, tiles=arrangement.tiles_in_use(rows))  # type: ignore[arg-type]
-    return dataclasses.replace(pending, target=target, tile=tile)
+    return dataclasses.replace(pending, target=target, cases=cases, tile=tile)
 
 
 def _sweep_constants(pending: _Pending, request: Request) -> tuple[Any, Any]:

@@ -51,7 +51,7 @@ class Simulated(NamedTuple):
         columns = np.full((len(self.batch), len(entries)), np.nan)
         for column, entry in zip(columns.T, entries, strict=True):
             if entry is not None:
-                column[:] = np.moveaxis(self.truth[entry.name], 0, -1)[entry.index]
+                column[:] = np.moveaxis(self.truth[entry.name], 0, -1)[entry.place]
         return columns
 
     def _locate(self, entry: Entry, fitted: Layout) -> Entry | None:
@@ -66,8 +66,8 @@ class Simulated(NamedTuple):
             return entry if ours == theirs else None
         if not dims:
             return entry
-        coordinate = theirs[0][entry.index[0]]
-        return entry._replace(index=(ours[0].index(coordinate),)) if coordinate in ours[0] else None
+        coordinate = theirs[0][entry.place[0]]
+        return entry._replace(place=(ours[0].index(coordinate),)) if coordinate in ours[0] else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

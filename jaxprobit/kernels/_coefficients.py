@@ -6,7 +6,7 @@ flat prior. ``weights`` are the precisions of the latents.
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxprobit._numerics import random
@@ -18,6 +18,12 @@ Root = Float[Array, "k k"]
 Column = Float[Array, " rows"]
 
 
+def as_precision(value: ArrayLike, size: int, dtype: DTypeLike) -> Root:
+    """A matrix from a number, a diagonal or a matrix."""
+    array = jnp.asarray(value, dtype)
+    return array if array.ndim == 2 else array * jnp.eye(size, dtype=dtype)
+
+
 @full_precision
 def covariance_root(X: Design, prior_precision: ArrayLike = 0.0, *, weights: ArrayLike = 1.0) -> Root:
     """A triangular R with R R' = inv(X' W X + P). Compute it once when the weights are fixed.
@@ -25,8 +31,7 @@ def covariance_root(X: Design, prior_precision: ArrayLike = 0.0, *, weights: Arr
     ``prior_precision`` is a matrix, or the diagonal of one.
     """
     identity = jnp.eye(X.shape[1], dtype=X.dtype)
-    prior = jnp.asarray(prior_precision, X.dtype)
-    precision = (X.T * weights) @ X + (prior if prior.ndim == 2 else prior * identity)
+    precision = (X.T * weights) @ X + as_precision(prior_precision, X.shape[1], X.dtype)
     return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(precision), identity, lower=True).T
 
 
@@ -88,10 +93,9 @@ def draw_expansion(
     """
     gamma_key, accept_key = random.split(key)
     weights = jnp.broadcast_to(jnp.asarray(weights, X.dtype), latents.shape)
-    prior = jnp.asarray(prior_precision, X.dtype)
     fit = root @ (((weights * latents) @ X) @ root)
     residuals = latents - X @ fit
-    squares = weights @ residuals**2 + fit @ (prior @ fit if prior.ndim == 2 else prior * fit)
+    squares = weights @ residuals**2 + fit @ as_precision(prior_precision, X.shape[1], X.dtype) @ fit
     pull = jnp.sum(weights * residuals * offset) + jnp.sum(fit * prior_shift)
     factor = jnp.sqrt(2 * gamma(gamma_key, jnp.sum(weights > 0).astype(X.dtype) / 2) / squares)
     accepted = jnp.log(random.uniform(accept_key, (), X.dtype)) < (factor - 1) * pull

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxprobit._numerics import random
 from jaxprobit._numerics.precision import full_precision
 from jaxprobit._numerics.truncated import truncated_normal
+from jaxprobit.kernels._coefficients import as_precision
 
 
 @full_precision
@@ -19,7 +20,7 @@ def draw_cutpoints(
     above: Int[Array, "*rows"],
     *,
     free: Bool[Array, " cutpoints"] | None = None,
-    prior_precision: Float[Array, "cutpoints cutpoints"] | None = None,
+    prior_precision: ArrayLike = 0.0,
     prior_shift: ArrayLike = 0.0,
 ) -> Float[Array, " cutpoints"]:
     """Each cutpoint in turn, uniform between the latents and cutpoints on its two sides.
@@ -32,11 +33,7 @@ def draw_cutpoints(
     cutpoints = jnp.asarray(cutpoints)
     count = len(cutpoints)
     moves = jnp.ones(count, bool) if free is None else jnp.asarray(free)
-    precision = (
-        jnp.zeros((count, count), cutpoints.dtype)
-        if prior_precision is None
-        else jnp.asarray(prior_precision)
-    )
+    precision = as_precision(prior_precision, count, cutpoints.dtype)
     shift = jnp.broadcast_to(jnp.asarray(prior_shift, cutpoints.dtype), (count,))
 
     def update(j: Array, current: Array) -> Array:

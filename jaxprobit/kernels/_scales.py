@@ -27,13 +27,13 @@ def draw_df(
     grid: Float[Array, " values"],
     *,
     log_prior: ArrayLike = 0.0,
-    weights: ArrayLike = 1.0,
+    counts: ArrayLike = 1.0,
 ) -> Int[Array, ""]:
     """The index of df on its grid, given the precisions (Albert and Chib's (11)).
 
-    Rows of weight 0 don't count. This conditional mixes slowly beyond a few hundred rows.
+    ``counts`` of 0 leave rows out. This conditional mixes slowly beyond a few hundred rows.
     """
-    half, counts = jnp.asarray(grid) / 2, jnp.broadcast_to(weights, precisions.shape)
+    half, counts = jnp.asarray(grid) / 2, jnp.broadcast_to(counts, precisions.shape)
     spread = jnp.sum(counts * (jnp.log(precisions) - (precisions - 1)))
     log_weights = log_prior + counts.sum() * (half * (jnp.log(half) - 1) - gammaln(half)) + half * spread
     return random.choose(random.uniform(key, (), precisions.dtype), log_weights)

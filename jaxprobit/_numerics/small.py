@@ -1,0 +1,37 @@
+"""Algebra on the small matrices inside a gradient.
+
+XLA hands a transposed product to a library routine, which measured 5 to 8 microseconds on a 4 by 4
+matrix. As a sum of products it fuses with its neighbours.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Matrices = Float[Array, "*batch p p"]
+_LARGEST_FUSED = 16
+
+
+def product(a: Float[Array, "*batch m n"], b: Float[Array, "*batch n k"]) -> Float[Array, "*batch m k"]:
+    if a.shape[-1] > _LARGEST_FUSED:
+        return a @ b
+    return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+
+
+def inverse_lower(root: Matrices) -> Matrices:
+    identity = jnp.broadcast_to(jnp.eye(root.shape[-1], dtype=root.dtype), root.shape)
+    return jax.lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+
+
+@jax.custom_jvp
+def cholesky(matrix: Matrices) -> Matrices:
+    """Of a symmetric matrix; NaN unless it is positive definite."""
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[Matrices, Matrices]:
+    root = cholesky(primals[0])
+    inverse, size = inverse_lower(root), root.shape[-1]
+    half = jnp.tri(size, dtype=root.dtype) - jnp.eye(size, dtype=root.dtype) / 2
+    return root, product(root, half * product(product(inverse, tangents[0]), inverse.mT))

@@ -1,0 +1,61 @@
+"""``sample``: data in, engine run, posterior out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxprobit._data import Batch, Data, as_batch
+from jaxprobit._engine.keys import resolve_seed
+from jaxprobit._models.base import Model, check_model
+from jaxprobit._results import Posterior, warn_about
+from jaxprobit._results.status import warn
+from jaxprobit._sampling.run import Run
+from jaxprobit._sampling.settings import Settings, whole_number
+
+__all__ = ["Settings", "sample", "sample_batch", "whole_number"]
+
+
+def sample(
+    model: Model,
+    data: Data | Batch,
+    *,
+    seed: int | None = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+    thin: int = 1,
+    method: str = "auto",
+    dtype: Any = "float32",
+    init: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Draw from the posterior of one dataset, or of every dataset in a batch.
+
+    Args:
+        seed: The same seed and arguments give the same draws. ``None`` picks one, kept as ``.seed``.
+        chains, draws: Each chain keeps ``draws`` draws, one in every ``thin``.
+        warmup: Draws to discard first. The default suits the sampler.
+        method: ``"auto"``, the fastest exact sampler; ``"nuts"``; or a published algorithm,
+            ``"albert-chib"``, ``"holmes-held"`` or ``"obrien-dunson"``.
+        dtype: The chains' arithmetic. Set-up and the stored draws are float64 either way.
+        init: Starting values by name: one value, one for each chain, or one for each chain and
+            dataset. Parameters left out start at the mode. By default chains start dispersed.
+        progress: Whether to show a bar; by default only once a run proves long.
+
+    Raises:
+        ValueError: For bad input, and for a single dataset whose posterior is improper.
+    """
+    settings = Settings(resolve_seed(seed), chains, draws, warmup, thin, method, dtype)
+    problem = check_model(model)._bind(as_batch(data))
+    post = Run(problem, settings, isinstance(data, Data), 0, progress).start(init)
+    for caution in problem.cautions:
+        warn(caution)
+    warn_about(post)
+    return post
+
+
+def sample_batch(model: Model, batch: Batch, *, seed: int, first: int = 0, **options: Any) -> Posterior:
+    """``sample`` without its warnings, for datasets numbered from ``first``."""
+    init, _ = options.pop("init", None), options.pop("progress", None)
+    return Run(check_model(model)._bind(batch), Settings(seed, **options), False, first, False).start(init)
+
+

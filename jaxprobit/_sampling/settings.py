@@ -1,0 +1,48 @@
+"""The options of ``sample``, checked before any data are seen."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxprobit._engine.chains import MAX_ITERATIONS
+from jaxprobit._samplers import plan
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int = 0
+    chains: int = 4
+    draws: int = 1000
+    warmup: int | None = None
+    thin: int = 1
+    method: str = "auto"
+    dtype: Any = "float32"
+
+    def __post_init__(self) -> None:
+        for name, least in (("chains", 1), ("draws", 1), ("thin", 1), ("warmup", 0)):
+            value = getattr(self, name)
+            if name != "warmup" or value is not None:
+                object.__setattr__(self, name, whole_number(value, name, least))
+        if self.method not in plan.METHODS:
+            raise ValueError(
+                f"method={self.method!r} is unknown. Choose from {', '.join(map(repr, plan.METHODS))}."
+            )
+        if self.dtype is None or not any(
+            self.dtype in (name, np.dtype(name)) for name in ("float32", "float64")
+        ):
+            raise ValueError(f"dtype must be 'float32' or 'float64'; got {self.dtype!r}.")
+        object.__setattr__(self, "dtype", np.dtype(self.dtype).name)
+        if 8 * (self.draws * self.thin + (self.warmup or 0)) > MAX_ITERATIONS:
+            raise ValueError(
+                f"A chain may run {MAX_ITERATIONS // 8:,} iterations at most. Use more chains instead."
+            )
+
+
+def whole_number(value: object, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+

@@ -1,0 +1,153 @@
+"""What can be shown of the accelerator path without an accelerator, and of a fresh process."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxprobit as jp
+from jaxprobit._data import as_batch
+from jaxprobit._engine import chains, stacks
+from jaxprobit._models import coordinates
+from jaxprobit._numerics.precision import full_precision
+from jaxprobit._samplers import gibbs, pilot
+from jaxprobit._samplers.composite import Composite
+from jaxprobit._samplers.frame import Frame
+from jaxprobit._samplers.independence import Independence
+from jaxprobit._samplers.nuts import Nuts
+
+ROOT = Path(__file__).parents[2]
+RNG = np.random.default_rng(0)
+FLAT, DEEP = RNG.normal(size=(40, 2)), RNG.normal(size=(40, 3, 2))
+GRID = jp.StudentT([4, 8])
+SUBSPACE = jp.Subspace([[1], [1]], [-1, 1])
+PATTERN = jp.Pattern([[1, "r", 0], ["r", 1, 0], [0, 0, 1]])
+STRUCTURED = jp.Structured(lambda t: jnp.eye(3) + t[0] * (1 - jnp.eye(3)), [0.1])
+BINARY, ORDERED = np.arange(40) % 2, np.arange(40) % 3
+MODELS = {
+    "probit": (jp.Binary(), FLAT, BINARY),
+    "logit": (jp.Binary("logit"), FLAT, BINARY),
+    "t grid, subspace": (jp.Binary(GRID, SUBSPACE), FLAT, BINARY),
+    "ordinal probit": (jp.Ordinal(), FLAT, ORDERED),
+    "ordinal logit": (jp.Ordinal("logit"), FLAT, ORDERED),
+    "ordinal t": (jp.Ordinal(GRID), FLAT, ORDERED),
+    "multinomial": (jp.Multinomial(), DEEP, ORDERED),
+    "multinomial pattern": (jp.Multinomial(cov=PATTERN), DEEP, ORDERED),
+    "multivariate probit": (jp.Multivariate(), DEEP, RNG.integers(2, size=(40, 3))),
+    "multivariate logit": (jp.Multivariate("logit", corr=STRUCTURED), DEEP, RNG.integers(3, size=(40, 3))),
+    "multivariate t": (jp.Multivariate(GRID, corr=jp.AR1()), FLAT, RNG.integers(2, size=(40, 3))),
+}
+
+
+def untuned_samplers(model, X, y):
+    """Every sampler that any method can choose. Tuning changes their numbers, not their programs."""
+    problem = model._bind(as_batch(jp.Data(X, y)))
+    rows, prior = problem.rows(), problem.linear_prior()
+    space = coordinates.whitening(problem, rows, prior)
+    one_tile, tiles = (
+        coordinates.build_target(problem, coordinates.arrange(problem, rows, space, cases=True, tile=tile), space, prior)
+        for tile in (None, 16)
+    )
+    shape, size = (1, one_tile.components), one_tile.size
+    frame = Frame.of(np.zeros((*shape, size)), np.tile(np.eye(size), (*shape, 1, 1)), np.zeros(shape), np.full(shape, 9.0))
+    constants = jax.eval_shape(jax.vmap(gibbs.precompute), *stacks.cast((one_tile, frame.centre[:, 0]), np.float32))
+    roots, proposal = jax.tree.map(lambda leaf: np.zeros(leaf.shape), constants)
+    tuning, warmup = pilot.first_tuning(1, size), np.zeros(1, int)
+    yield Composite(one_tile, frame, tuning, warmup, roots, problem.expanded_sweep())
+    if one_tile.noise_dimensions is None:
+        yield Independence(tiles, frame)
+    yield Nuts(tiles if one_tile.noise_dimensions is None else one_tile, frame, tuning, warmup)
+    for steps in problem.sweeps().values():
+        yield gibbs.Gibbs(one_tile, frame, roots, proposal, warmup, steps)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_method_lowers_for_cuda_with_no_callback_and_no_float64(name):
+    def run(sampler, keys, bounds):
+        return chains.advance_block(4 if sampler.looks_ahead else 1, sampler, keys, chains.begin_block(sampler, keys, None), bounds)[1]
+
+    for sampler in untuned_samplers(*MODELS[name]):
+        arguments = stacks.cast(sampler, np.float32), np.zeros((1, 2, 2), np.uint32), np.zeros(2, np.int32)
+        leaves, structure = jax.tree.flatten(arguments)
+        flat = jax.jit(full_precision(lambda *leaves, s=structure: jax.tree.leaves(run(*jax.tree.unflatten(s, leaves)))))
+        # With x64 on, a stray float64 would survive instead of being demoted.
+        with jax.enable_x64(not isinstance(sampler, Nuts)):
+            text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+        operations = [line.split(" loc(")[0] for line in text.splitlines() if not line.startswith("#loc")]
+        assert not [line for line in operations if "callback" in line]
+        # Weakly typed Python scalars appear as float64 constants, and are converted before any use.
+        assert not [line for line in operations if "xf64>" in line], type(sampler)
+        assert all("HIGHEST" in line for line in operations if "stablehlo.dot_general" in line)
+
+
+def python(code, *arguments, **environment):
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.Popen(command, cwd=ROOT, env=os.environ | environment, stdout=subprocess.PIPE, text=True)
+
+
+DRAWS = """
+import hashlib, os, sys
+if sys.argv[1] == "one core" and hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy as np, jaxprobit as jp
+used, put = set(), jax.device_put
+jax.device_put = lambda tree, device=None: used.add(device) or put(tree, device)
+X = np.random.default_rng(0).normal(size=(700, 3))
+batch = jp.simulate(jp.Binary(), X, {"beta": [0.5, 0, -0.5]}, replicates=23, seed=0)
+posts = [jp.sample(jp.Binary(), data, seed=1, chains=5, draws=300) for data in (batch, batch[0])]
+print(hashlib.sha256(b"".join(post["beta"].values.tobytes() for post in posts)).hexdigest(), len(used - {None}))
+"""
+
+
+def test_draws_are_the_same_on_one_core_on_several_devices_and_with_x64():
+    runs = [
+        python(DRAWS, "one core"),
+        python(DRAWS, "every core", JAX_NUM_CPU_DEVICES="3", JAX_ENABLE_X64="1"),
+    ]
+    (single, one), (sharded, three) = (run.communicate(timeout=300)[0].split() for run in runs)
+    assert (one, three) == ("1", "3")
+    assert single == sharded
+
+
+IMPORT = """
+import os, sys, warnings, jax, numpy, pandas, scipy.special
+state = lambda: (dict(jax.config.values), dict(os.environ), list(warnings.filters))
+before = state()
+import jaxprobit
+print(state() == before, sorted({"arviz", "matplotlib", "blackjax", "optax", "xarray", "dask"} & set(sys.modules)))
+"""
+
+
+def test_importing_changes_no_setting_and_loads_nothing_heavy():
+    assert python(IMPORT).communicate(timeout=120)[0].strip() == "True []"
+
+
+INTERRUPTED = """
+import signal, jaxprobit as jp
+signal.signal(signal.SIGINT, signal.default_int_handler)
+data = jp.Data.from_formula("y ~ x", jp.datasets.rare())
+jp.sample(jp.Binary(), data)
+print("compiled", flush=True)
+try:
+    jp.sample(jp.Binary(), data, thin=100_000, progress=False)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+
+
+def test_ctrl_c_ends_a_run_that_would_take_an_hour():
+    process = python(INTERRUPTED)
+    try:
+        assert process.stdout.readline().strip() == "compiled"
+        time.sleep(1)
+        process.send_signal(signal.SIGINT)
+        assert process.communicate(timeout=60)[0].strip() == "stopped"
+    finally:
+        process.kill()
