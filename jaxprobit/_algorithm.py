@@ -67,4 +67,6 @@ def algorithm(model: Model, data: Data, *, method: str = "auto", dtype: Any = "f
     def init(key: PRNGKeyArray) -> Any:
         return sampler.init(key)
 
-    return Algorithm(jax.jit(full_precision(init)), jax.jit(full_precision(step)), jax.jit(full_precision(parameters)))
+    return Algorithm(
+        jax.jit(full_precision(init)), jax.jit(full_precision(step)), jax.jit(full_precision(parameters))
+    )

@@ -170,7 +170,9 @@ def _maximise(target: Target, start: np.ndarray, penalty: str | None, single: bo
             modes.simulated_likelihood, target, start, _quasi_random(target), tolerance=1e-10, single=single
         )
     if penalty is None:
-        return modes.by_newton(modes.likelihood_derivatives, target, start, tolerance=1e-18, single=single)
+        return modes.by_newton(
+            modes.derivatives, target, start, tolerance=1e-18, prior_weight=0.0, single=single
+        )
     optimum = modes.by_newton(_penalised_derivatives, target, start, tolerance=1e-16, single=single)
     width = modes.block_width(single, target.rows.design[0, 0].size)
     value, information = stacks.map_blocks(_expected_information, target, optimum.position, width=width)
@@ -187,7 +189,7 @@ def _quasi_random(target: Target) -> np.ndarray:
 def _information(target: Target, theta: Theta, rows: Rows) -> Array:
     errors, predictor = target.errors.at(jnp.int32(0)), rows.predictor(theta)
     weights = jnp.exp(2 * errors.log_pdf(predictor) - errors.log_cdf(predictor) - errors.log_cdf(-predictor))
-    return (rows.design.T * rows.weights * weights) @ rows.design
+    return (rows.design * rows.weights * weights) @ rows.design.T
 
 
 def _expected_information(target: Target, theta: Theta) -> tuple[Array, ...]:
@@ -197,13 +199,15 @@ def _expected_information(target: Target, theta: Theta) -> tuple[Array, ...]:
     return target.over_tiles(of_tile)
 
 
-def _penalised_derivatives(target: Target, component: Component, theta: Theta) -> tuple[Array, ...]:
+def _penalised_derivatives(
+    target: Target, component: Component, theta: Theta, weight: Array
+) -> tuple[Array, ...]:
     """Of a binary log-likelihood plus half the log determinant of its expected information."""
-    rows = jax.tree.map(lambda tiles: tiles.reshape(-1, *tiles.shape[2:]), target.rows)
+    rows = jax.tree.map(lambda tiles: jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], -1), target.rows)
 
     def penalised(point: Theta) -> Array:
         volume = jnp.log(jnp.diag(jnp.linalg.cholesky(_information(target, point, rows)))).sum()
-        return target.tile_log_likelihood(component, point, rows) + volume
+        return target.tile_log_likelihood(component, point, rows) + weight * volume
 
     if rows.design.size * len(theta) <= 2**24:
         return modes.with_curvature(penalised, theta)

@@ -1,6 +1,7 @@
 """``simulate``: datasets drawn from a model."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -108,22 +109,32 @@ def _with_responses(problem: Problem, y: np.ndarray, keep_missing: bool) -> Batc
 
 def _random_designs(function: Callable[[Any], Any], seed: int, numbers: np.ndarray) -> np.ndarray:
     words = chain_keys(seed, numbers, 1, _DESIGN_STREAM)[:, 0]
+    draw, shape, traceable = _inspected(function)
+    require_memory(
+        8 * math.prod(shape) * len(numbers), "The simulated designs", "Use study(), which streams them."
+    )
+    if traceable:
+        width = min(devices.floor_power_of_two(2**17 / math.prod(shape)), 256)
+        return stacks.map_blocks(draw, words, width=width, dtype=np.float32)
     with devices.computing_in(np.float32):
-        first, second = (np.asarray(function(random.key_from(words[0]))) for _ in range(2))
-        if first.ndim < 2 or not np.array_equal(first, second, equal_nan=True):
-            raise ValueError(
-                "X(key) must return a design matrix, and take all its randomness from the JAX key."
-            )
-        require_memory(
-            8 * first.size * len(numbers), "The simulated designs", "Use study(), which streams them."
-        )
-        try:
-            width = min(devices.floor_power_of_two(2**17 / first.size), 256)
-            return stacks.map_blocks(_keyed(function), words, width=width, dtype=np.float32)
-        except (TypeError, jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # not traceable: NumPy inside
-            return np.stack([np.asarray(function(random.key_from(own))) for own in words])
+        return np.stack([np.asarray(function(random.key_from(own))) for own in words])
 
 
 @functools.lru_cache(maxsize=64)
-def _keyed(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    return lambda words: jax.numpy.asarray(function(random.key_from(words)))
+def _inspected(function: Callable[[Any], Any]) -> tuple[Callable[[Any], Any], tuple[int, ...], bool]:
+    """A design function as one of key data, its shape, and whether JAX can trace it."""
+
+    def draw(words: Any) -> Any:
+        return jax.numpy.asarray(function(random.key_from(words)))
+
+    words = np.zeros(2, np.uint32)
+    with devices.computing_in(np.float32):
+        try:
+            first, second = (jax.jit(lambda own: draw(own)).lower(words) for _ in range(2))
+            shape, traceable, repeatable = first.out_info.shape, True, first.as_text() == second.as_text()
+        except (TypeError, ValueError):  # NumPy or pandas inside
+            one, other = (np.asarray(function(random.key_from(words))) for _ in range(2))
+            shape, traceable, repeatable = one.shape, False, np.array_equal(one, other, equal_nan=True)
+    if len(shape) < 2 or not repeatable:
+        raise ValueError("X(key) must return a design matrix, and take all its randomness from the JAX key.")
+    return draw, shape, traceable

@@ -5,15 +5,22 @@ from scipy import optimize, special, stats
 import jaxprobit as jp
 
 FINNEY = jp.Data.from_formula("y ~ volume + rate", jp.datasets.finney())
-HOUSING = jp.Data.from_formula("sat ~ infl + type + cont", jp.datasets.housing(), levels=["Low", "Medium", "High"], weights="freq")
+HOUSING = jp.Data.from_formula(
+    "sat ~ infl + type + cont", jp.datasets.housing(), levels=["Low", "Medium", "High"], weights="freq"
+)
 WHEEZE = jp.Data.from_formula("resp ~ age * smoke", jp.datasets.wheeze(), unit="id", within="age")
 
 
 def slow_fit(log_likelihood, start):
     """The obvious way: a general optimiser, and second differences."""
-    best = optimize.minimize(lambda p: -log_likelihood(p), start, method="BFGS", jac="3-point", options={"gtol": 1e-9}).x
+    best = optimize.minimize(
+        lambda p: -log_likelihood(p), start, method="BFGS", jac="3-point", options={"gtol": 1e-9}
+    ).x
     steps = 1e-4 * np.eye(len(best))
-    hessian = [[sum(s * t * log_likelihood(best + s * a + t * b) for s in (1, -1) for t in (1, -1)) for a in steps] for b in steps]
+    hessian = [
+        [sum(s * t * log_likelihood(best + s * a + t * b) for s in (1, -1) for t in (1, -1)) for a in steps]
+        for b in steps
+    ]
     return best, np.sqrt(np.diag(np.linalg.inv(np.array(hessian) / -4e-8)))
 
 
@@ -21,14 +28,20 @@ def test_finney_agrees_with_r():
     estimate = jp.mle(jp.Binary(), FINNEY)
     assert estimate.status == "ok" and estimate.log_likelihood == pytest.approx(-15.0066, abs=5e-5)
     np.testing.assert_allclose(estimate["beta"], [-5.1945, 2.1181, 1.4764], atol=1e-4)
-    np.testing.assert_allclose(jp.mle(jp.Binary(), FINNEY, penalty="jeffreys")["beta"], [-4.4961, 1.8187, 1.2793], atol=1e-4)
+    np.testing.assert_allclose(
+        jp.mle(jp.Binary(), FINNEY, penalty="jeffreys")["beta"], [-4.4961, 1.8187, 1.2793], atol=1e-4
+    )
 
 
-@pytest.mark.parametrize(("link", "law"), [("probit", stats.norm), ("logit", stats.logistic), (jp.StudentT(3.5), stats.t(3.5))])
+@pytest.mark.parametrize(
+    ("link", "law"), [("probit", stats.norm), ("logit", stats.logistic), (jp.StudentT(3.5), stats.t(3.5))]
+)
 def test_binary_links_with_weights_and_offsets(link, law):
     weights, offset = 0.5 + np.arange(39) % 3, np.sin(np.arange(39))
     estimate = jp.mle(jp.Binary(link), jp.Data(FINNEY.X, FINNEY.y, weights=weights, offset=offset))
-    best, errors = slow_fit(lambda b: weights @ law.logcdf((2 * FINNEY.y - 1) * (FINNEY.X @ b + offset)), np.zeros(3))
+    best, errors = slow_fit(
+        lambda b: weights @ law.logcdf((2 * FINNEY.y - 1) * (FINNEY.X @ b + offset)), np.zeros(3)
+    )
     np.testing.assert_allclose(estimate["beta"], best, rtol=1e-6)
     np.testing.assert_allclose(estimate.se["beta"], errors, rtol=1e-4)
 
@@ -45,10 +58,14 @@ def test_an_outlier_40_sd_out_is_not_clipped():
 def test_a_separated_dummy_is_named_and_the_rest_estimated(scale):
     dummy = np.zeros(39, bool)
     dummy[np.flatnonzero(FINNEY.y)[-6:]] = True
-    data = jp.Data(np.column_stack([FINNEY.X[:, :2], scale * dummy]), FINNEY.y, names=["one", "volume", "dummy"])
+    data = jp.Data(
+        np.column_stack([FINNEY.X[:, :2], scale * dummy]), FINNEY.y, names=["one", "volume", "dummy"]
+    )
     with pytest.warns(jp.FitWarning, match=r"beta\[dummy\]"):
         estimate = jp.mle(jp.Binary(), data)
-    best, errors = slow_fit(lambda b: special.log_ndtr((2 * FINNEY.y - 1) * (FINNEY.X[:, :2] @ b))[~dummy].sum(), np.zeros(2))
+    best, errors = slow_fit(
+        lambda b: special.log_ndtr((2 * FINNEY.y - 1) * (FINNEY.X[:, :2] @ b))[~dummy].sum(), np.zeros(2)
+    )
     assert estimate.status == "separated"
     np.testing.assert_allclose(estimate["beta"], [*best, np.inf], rtol=1e-6)
     np.testing.assert_allclose(estimate.se["beta"], [*errors, np.nan], rtol=1e-4)
@@ -69,7 +86,9 @@ def test_a_batch_reports_each_dataset_on_its_own():
 
 def housing_log_likelihood(p, law):
     edges, predictor = np.array([-np.inf, *p[6:], np.inf]), HOUSING.X[:, 1:] @ p[:6]
-    return HOUSING.weights @ np.log(law.cdf(edges[HOUSING.y + 1] - predictor) - law.cdf(edges[HOUSING.y] - predictor))
+    return HOUSING.weights @ np.log(
+        law.cdf(edges[HOUSING.y + 1] - predictor) - law.cdf(edges[HOUSING.y] - predictor)
+    )
 
 
 def test_housing_agrees_with_polr():
@@ -80,7 +99,9 @@ def test_housing_agrees_with_polr():
     assert 0 < estimate.log_likelihood - housing_log_likelihood(polr, stats.norm) < 1e-6
 
 
-@pytest.mark.parametrize(("link", "law"), [("probit", stats.norm), ("logit", stats.logistic), (jp.StudentT(4), stats.t(4))])
+@pytest.mark.parametrize(
+    ("link", "law"), [("probit", stats.norm), ("logit", stats.logistic), (jp.StudentT(4), stats.t(4))]
+)
 def test_ordinal_links(link, law):
     summary = jp.mle(jp.Ordinal(link), HOUSING).summary()
     best, errors = slow_fit(lambda p: housing_log_likelihood(p, law), summary["estimate"].round(1))
@@ -90,7 +111,9 @@ def test_ordinal_links(link, law):
 
 def test_empty_ordinal_levels():
     def fit(levels):
-        return jp.mle(jp.Ordinal(), jp.Data(HOUSING.X[:, 1:], HOUSING.y, weights=HOUSING.weights, levels=levels))
+        return jp.mle(
+            jp.Ordinal(), jp.Data(HOUSING.X[:, 1:], HOUSING.y, weights=HOUSING.weights, levels=levels)
+        )
 
     expected = jp.mle(jp.Ordinal(), HOUSING)
     low, high = expected["cutpoints"].values
@@ -133,7 +156,14 @@ def test_the_trivariate_probit_agrees_with_exact_integration():
             sd = np.sqrt(np.diag(spread))
             (a, b), rho = contrast @ times * p[0] / sd, spread[0, 1] / sd.prod()
             shared = np.sqrt(rho) * nodes
-            total += np.log(weights @ (special.ndtr((a + shared) / np.sqrt(1 - rho)) * special.ndtr((b + shared) / np.sqrt(1 - rho))) / weights.sum())
+            total += np.log(
+                weights
+                @ (
+                    special.ndtr((a + shared) / np.sqrt(1 - rho))
+                    * special.ndtr((b + shared) / np.sqrt(1 - rho))
+                )
+                / weights.sum()
+            )
         return total
 
     summary = jp.mle(jp.Multinomial(cov=jp.Pattern([[1, "r", 0], ["r", 1, 0], [0, 0, 1]])), data).summary()

@@ -16,7 +16,9 @@ FINNEY = jp.Data.from_formula("y ~ volume + rate", jp.datasets.finney())
 
 def like_finney(third_column, y=FINNEY.y, **options):
     """Data of Finney's shape, so that nothing compiles again."""
-    return jp.Data(np.column_stack([FINNEY.X[:, :2], third_column]), y, names=["one", "volume", "extra"], **options)
+    return jp.Data(
+        np.column_stack([FINNEY.X[:, :2], third_column]), y, names=["one", "volume", "extra"], **options
+    )
 
 
 def separated():
@@ -28,11 +30,15 @@ def separated():
 def assert_means(post, expected, expected_error=0.0):
     summary = post.summary()
     assert post.status == "ok"
-    assert (np.abs(summary["mean"].to_numpy() - expected) < 4 * np.hypot(summary["mcse"], expected_error)).all()
+    assert (
+        np.abs(summary["mean"].to_numpy() - expected) < 4 * np.hypot(summary["mcse"], expected_error)
+    ).all()
 
 
 def quadrature_means(data, sd, limits):
-    grid = np.stack(np.meshgrid(*(np.linspace(*pair, 500) for pair in limits)), axis=-1).reshape(-1, len(limits))
+    grid = np.stack(np.meshgrid(*(np.linspace(*pair, 500) for pair in limits)), axis=-1).reshape(
+        -1, len(limits)
+    )
     log_posterior = -np.sum((grid / sd) ** 2, axis=1) / 2
     for x, y in zip(data.X, data.y, strict=True):
         log_posterior += special.log_ndtr((2 * y - 1) * grid @ x)
@@ -55,7 +61,9 @@ def compilations():
 
 
 @pytest.mark.filterwarnings("ignore::jaxprobit.FitWarning")
-@pytest.mark.parametrize(("method", "data"), [("auto", FINNEY), ("albert-chib", FINNEY), ("auto", separated())])
+@pytest.mark.parametrize(
+    ("method", "data"), [("auto", FINNEY), ("albert-chib", FINNEY), ("auto", separated())]
+)
 def test_extending_and_thinning_continue_the_same_chains(method, data):
     def run(**options):
         return jp.sample(VAGUE, data, seed=3, method=method, **options)
@@ -74,7 +82,9 @@ def test_seeds():
 
 def test_a_posterior_sent_to_another_process_can_still_be_extended():
     post = jp.sample(VAGUE, FINNEY, seed=0)
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(post)).extend(10)["beta"], post.extend(10)["beta"])
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(post)).extend(10)["beta"], post.extend(10)["beta"]
+    )
 
 
 def test_new_data_priors_and_lengths_compile_nothing():
@@ -84,7 +94,13 @@ def test_new_data_priors_and_lengths_compile_nothing():
         jp.sample(jp.Binary(jp.StudentT(8), jp.Normal(0, sd=10)), jp.Data(X, y), seed=0)
     with compilations() as second:
         few_distinct_rows = jp.Data(np.sign(X), y[::-1], offset=np.full(600, 0.1))
-        jp.sample(jp.Binary(jp.StudentT(4.5), jp.Normal([1, 2], sd=3)), few_distinct_rows, seed=1, draws=2345, thin=2)
+        jp.sample(
+            jp.Binary(jp.StudentT(4.5), jp.Normal([1, 2], sd=3)),
+            few_distinct_rows,
+            seed=1,
+            draws=2345,
+            thin=2,
+        )
     assert first and not second
 
 
@@ -133,7 +149,12 @@ def test_a_proper_prior_samples_well_without_a_finite_mle(y):
 def test_two_hundred_coefficients_mix_at_the_defaults(rows):
     rng = np.random.default_rng(0)
     X, beta = rng.normal(size=(rows, 200)), rng.normal(0, 0.1, 200)
-    post = jp.sample(jp.Binary(prior=jp.Normal(0, sd=1)), jp.Data(X, X @ beta + rng.normal(size=rows) > 0), seed=0, progress=False)
+    post = jp.sample(
+        jp.Binary(prior=jp.Normal(0, sd=1)),
+        jp.Data(X, X @ beta + rng.normal(size=rows) > 0),
+        seed=0,
+        progress=False,
+    )
     assert post.status == "ok" and post.summary()["ess_bulk"].min() > 400
 
 
@@ -147,7 +168,9 @@ def test_df_mixes_at_thousands_of_rows():
 def test_plain_gibbs_on_rare_events_is_flagged():
     X = np.column_stack([np.ones(5000), np.random.default_rng(0).normal(size=5000)])
     with pytest.warns(jp.FitWarning, match="not_converged"):
-        post = jp.sample(VAGUE, jp.Data(X, np.arange(5000) < 3), seed=0, method="albert-chib", warmup=0, draws=200)
+        post = jp.sample(
+            VAGUE, jp.Data(X, np.arange(5000) < 3), seed=0, method="albert-chib", warmup=0, draws=200
+        )
     assert post.status == "not_converged"
 
 
@@ -155,17 +178,24 @@ def test_holmes_and_held_about_double_the_ess():
     X = np.column_stack([np.ones(400), np.linspace(-1, 1, 400)])
     model = jp.Binary(prior=jp.Normal(0, sd=10**0.5))
     data = jp.simulate(model, X, {"beta": [-0.5, 3.3]}, seed=0)[0]
-    plain, joint = (jp.sample(model, data, seed=0, method=m, draws=20_000, progress=False).summary()["ess_bulk"] for m in ("albert-chib", "holmes-held"))
+    plain, joint = (
+        jp.sample(model, data, seed=0, method=m, draws=20_000, progress=False).summary()["ess_bulk"]
+        for m in ("albert-chib", "holmes-held")
+    )
     assert ((joint / plain).between(1.5, 2.7)).all()
 
 
 @pytest.mark.filterwarnings("ignore::jaxprobit.FitWarning")
 def test_chains_start_at_init_and_otherwise_dispersed():
     def first(**options):
-        return jp.sample(FLAT, FINNEY, seed=0, method="albert-chib", warmup=0, draws=1, **options)["beta"].values[:, 0]
+        return jp.sample(FLAT, FINNEY, seed=0, method="albert-chib", warmup=0, draws=1, **options)[
+            "beta"
+        ].values[:, 0]
 
     mode = np.array([-5.2, 2.1, 1.5])
-    np.testing.assert_allclose(first(init={"beta": np.outer([10, 20, 30, 40], mode)})[:, 0], [-52, -104, -156, -208], rtol=0.3)
+    np.testing.assert_allclose(
+        first(init={"beta": np.outer([10, 20, 30, 40], mode)})[:, 0], [-52, -104, -156, -208], rtol=0.3
+    )
     assert first(chains=256)[:, 0].std() > 1.5 * 1.56
 
 
@@ -204,16 +234,22 @@ def test_a_bad_dataset_leaves_its_neighbours_untouched():
     with pytest.warns(jp.FitWarning, match="improper") as caught:
         mixed = jp.sample(FLAT, jp.Batch.stack([good, separated(), good]), seed=0)
     assert len(caught) == 1 and mixed.status.tolist() == ["ok", "improper", "ok"]
-    assert mixed["beta"].dims == ("chain", "draw", "dataset", "coef") and mixed["beta"][:, :, 1].isnull().all()
+    assert (
+        mixed["beta"].dims == ("chain", "draw", "dataset", "coef") and mixed["beta"][:, :, 1].isnull().all()
+    )
     np.testing.assert_array_equal(mixed["beta"][:, :, ::2], clean["beta"][:, :, ::2])
     with pytest.warns(jp.FitWarning):
-        np.testing.assert_array_equal(mixed.extend(50)["beta"][:, :, ::2], clean.extend(50)["beta"][:, :, ::2])
+        np.testing.assert_array_equal(
+            mixed.extend(50)["beta"][:, :, ::2], clean.extend(50)["beta"][:, :, ::2]
+        )
 
 
 def test_missing_responses_carry_no_information():
     y = np.where(np.arange(39) % 5 == 0, np.nan, FINNEY.y)
     kept = jp.Data(FINNEY.X, y, missing="keep")
-    dropped = jp.sample(VAGUE, jp.Data(FINNEY.X, FINNEY.y, weights=~np.isnan(y)), seed=1, draws=20_000).summary()
+    dropped = jp.sample(
+        VAGUE, jp.Data(FINNEY.X, FINNEY.y, weights=~np.isnan(y)), seed=1, draws=20_000
+    ).summary()
     for method in ("auto", "albert-chib"):
         post = jp.sample(VAGUE, kept, seed=0, method=method, draws=20_000)
         assert_means(post, dropped["mean"].to_numpy(), dropped["mcse"].to_numpy())
@@ -250,7 +286,9 @@ def test_algorithm_runs_in_the_callers_own_loop(method, x64):
 
         def chain(key):
             keys = jax.random.split(key, 501)
-            state, _ = jax.lax.scan(lambda state, key: sampler.step(key, state), sampler.init(keys[0]), keys[1:])
+            state, _ = jax.lax.scan(
+                lambda state, key: sampler.step(key, state), sampler.init(keys[0]), keys[1:]
+            )
             return sampler.parameters(state)["beta"]
 
         beta = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 1000))

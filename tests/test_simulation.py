@@ -14,7 +14,9 @@ def assert_shares(hits, expected):
     assert (np.abs(hits.mean(axis=0) - expected) <= 4 * np.sqrt(expected * (1 - expected) / len(hits))).all()
 
 
-@pytest.mark.parametrize(("link", "law"), [("probit", stats.norm), ("logit", stats.logistic), (jp.StudentT(2), stats.t(2))])
+@pytest.mark.parametrize(
+    ("link", "law"), [("probit", stats.norm), ("logit", stats.logistic), (jp.StudentT(2), stats.t(2))]
+)
 def test_every_link_has_its_margins(link, law):
     beta, cutpoints, options = [0.3, 1.2], np.array([-0.5, 1.0]), {"replicates": COUNT, "seed": 0}
     binary = jp.simulate(jp.Binary(link), X, {"beta": beta}, **options)
@@ -23,12 +25,16 @@ def test_every_link_has_its_margins(link, law):
     ordinal = jp.simulate(jp.Ordinal(link), X[:, 1:], {"beta": [1.2], "cutpoints": cutpoints}, **options)
     assert_shares(ordinal.y[..., None] <= [0, 1], law.cdf(cutpoints - 1.2 * X[:, 1:]))
     params = {"beta": [beta, [0, -1]], "corr": [[1, 0.6], [0.6, 1]]}
-    assert_shares(jp.simulate(jp.Multivariate(link), X, params, **options).y, law.cdf(X @ np.transpose(params["beta"])))
+    assert_shares(
+        jp.simulate(jp.Multivariate(link), X, params, **options).y, law.cdf(X @ np.transpose(params["beta"]))
+    )
 
 
 def test_choices_have_their_orthant_probabilities():
     cov = np.array([[1, 0.5], [0.5, 2]])
-    batch = jp.simulate(jp.Multinomial(), X[:, :1], {"beta": [0.4, -0.2], "cov": cov}, replicates=COUNT, seed=0)
+    batch = jp.simulate(
+        jp.Multinomial(), X[:, :1], {"beta": [0.4, -0.2], "cov": cov}, replicates=COUNT, seed=0
+    )
     assert batch.levels == (0, 1, 2)
     assert_shares(batch.y == 0, stats.multivariate_normal([0.4, -0.2], cov).cdf([0, 0]))
 
@@ -41,7 +47,14 @@ def test_outcomes_may_have_their_own_numbers_of_levels():
     assert_shares(batch.y[..., 1] == 3, special.ndtr(-1))
 
 
-@pytest.mark.parametrize("design", [X, lambda key: jax.random.normal(key, (5, 2)), lambda key: np.random.default_rng(np.asarray(jax.random.key_data(key))).normal(size=(5, 2))])
+@pytest.mark.parametrize(
+    "design",
+    [
+        X,
+        lambda key: jax.random.normal(key, (5, 2)),
+        lambda key: np.random.default_rng(np.asarray(jax.random.key_data(key))).normal(size=(5, 2)),
+    ],
+)
 def test_a_replicate_depends_on_the_seed_and_its_number_alone(design):
     whole, _, truth = simulate_range(jp.Binary(), design, "prior", seed=4, replicates=range(150))
     alone, _, own = simulate_range(jp.Binary(), design, "prior", seed=4, replicates=range(83, 84))
@@ -52,7 +65,9 @@ def test_a_replicate_depends_on_the_seed_and_its_number_alone(design):
 
 
 def test_weighted_rows_become_independent_cases():
-    data = jp.Data.from_formula("sat ~ cont", jp.datasets.housing(), levels=["Low", "Medium", "High"], weights="freq")
+    data = jp.Data.from_formula(
+        "sat ~ cont", jp.datasets.housing(), levels=["Low", "Medium", "High"], weights="freq"
+    )
     batch = jp.simulate(jp.Ordinal(), data, {"beta": [0.0], "cutpoints": [-1, 1]}, replicates=2, seed=0)
     assert batch.y.shape == (2, 1681) and batch.weights is None and batch.levels == data.levels
 

@@ -20,6 +20,7 @@ class Block(NamedTuple):
     datasets: int
     chains: int
     stride: int  # iterations prepared at once
+    in_turn: bool = False  # whether the datasets run one after another
 
 
 def plan_block(sampler: Sampler, chains: int, single: bool) -> Block:
@@ -40,5 +41,9 @@ def plan_block(sampler: Sampler, chains: int, single: bool) -> Block:
     spare = floor_power_of_two(lanes / width)
     if not sampler.looks_ahead:
         return Block(1 if single else spare, width, 1)
-    stride = min(spare, 512 if single else 32)
-    return Block(1 if single else spare // stride, width, stride)
+    if single:
+        return Block(1, width, min(spare, 512))
+    if not devices.on_cpu():
+        return Block(max(spare // 16, 1), width, min(spare, 16))
+    # A CPU's batched matrix products are slow, so datasets share a block only to share its cost in Python.
+    return Block(max(1, min(lanes // 8, 32)), width, min(spare, 64), in_turn=True)

@@ -72,7 +72,12 @@ def begin_block(sampler: Sampler, keys: UInt32[Array, "datasets chains 2"], star
 
 
 def advance_block(
-    stride: int, sampler: Sampler, keys: UInt32[Array, "datasets chains 2"], states: Any, bounds: Array
+    stride: int,
+    capacity: int,
+    sampler: Sampler,
+    keys: UInt32[Array, "datasets chains 2"],
+    states: Any,
+    bounds: Array,
 ) -> tuple[Any, Any, Array]:
     """Run from iteration ``bounds[0]`` until ``bounds[1]`` or a full buffer; say where it stopped.
 
@@ -82,7 +87,6 @@ def advance_block(
     and an iteration has the same place in its stride wherever a run was paused.
     """
     record = jax.eval_shape(_each_chain(lambda own, state: own.position(state)), sampler, states)
-    capacity = _capacity(record, stride)
     begin = bounds[0]
     origin = begin // stride * stride
     end = jnp.minimum(bounds[1], origin + capacity)
@@ -138,8 +142,20 @@ def _capacity(record: Any, stride: int) -> int:
 
 
 @functools.cache
-def _advance_by(stride: int) -> Callable[..., Any]:
-    return functools.update_wrapper(functools.partial(advance_block, stride), advance_block)
+def advancer(block: Block) -> Callable[..., tuple[Any, Any, Array]]:
+    """``advance_block`` for one shape of block, with its datasets side by side or in turn."""
+
+    def advance(sampler: Sampler, keys: Array, states: Any, bounds: Array) -> tuple[Any, Any, Array]:
+        record = jax.eval_shape(_each_chain(lambda own, state: own.position(state)), sampler, states)
+        run = functools.partial(advance_block, block.stride, _capacity(record, block.stride))
+        if not block.in_turn:
+            return run(sampler, keys, states, bounds)
+        apart = jax.tree.map(lambda leaf: leaf[:, None], (sampler, keys, states))
+        *results, reached = lax.map(lambda own: run(*own, bounds), apart)
+        states, records = jax.tree.map(lambda leaf: leaf[:, 0], results)
+        return states, records, reached[0]
+
+    return advance
 
 
 def run_chains(
@@ -169,7 +185,9 @@ def run_chains(
         columns = stacks.padded_range(c, chains, block.chains)
         where = slice(d, rows[-1] + 1), slice(c, columns[-1] + 1)
         used = slice(rows[-1] + 1 - d), slice(columns[-1] + 1 - c)
-        lanes = stacks.cast(jax.tree.map(lambda leaf: leaf[rows[:, None], columns], (keys, states, starts)), dtype)
+        lanes = stacks.cast(
+            jax.tree.map(lambda leaf: leaf[rows[:, None], columns], (keys, states, starts)), dtype
+        )
 
         def deliver(draws: slice, kept: slice, records: Any, share: float) -> None:
             if draws.stop > draws.start:
@@ -184,25 +202,36 @@ def run_chains(
 
     finished = parallel_map(run_block, range(len(corners)), devices.worker_count())
     across = -(-chains // block.chains)
-    return stacks.concatenate([stacks.concatenate(finished[i : i + across], 1) for i in range(0, len(corners), across)])
+    return stacks.concatenate(
+        [stacks.concatenate(finished[i : i + across], 1) for i in range(0, len(corners), across)]
+    )
 
 
 def _run_block(
-    sampler: Sampler, lanes: tuple[Any, Any, Any], schedule: Schedule, block: Block, device: Any, deliver: Callable[..., None]
+    sampler: Sampler,
+    lanes: tuple[Any, Any, Any],
+    schedule: Schedule,
+    block: Block,
+    device: Any,
+    deliver: Callable[..., None],
 ) -> Any:
     iterations = _CALL_NANOSECONDS * devices.speed() / (sampler.cost() * block.datasets * block.chains)
     length = max(int(iterations) // block.stride, 1) * block.stride
     sampler, (keys, state, start) = jax.device_put((sampler, lanes), device)
     if state is None:
         state = program(begin_block, sampler, keys, start, device=device)(sampler, keys, start)
-    advance = program(_advance_by(block.stride), sampler, keys, state, np.zeros(2, np.int32), device=device)
+    advance = program(advancer(block), sampler, keys, state, np.zeros(2, np.int32), device=device)
     at = schedule.begin
     while at < schedule.end:
         raise_if_cancelled()
         origin = at - at % block.stride
-        state, records, reached = advance(sampler, keys, state, np.array([at, min(schedule.end, origin + length)], np.int32))
+        state, records, reached = advance(
+            sampler, keys, state, np.array([at, min(schedule.end, origin + length)], np.int32)
+        )
         reached = int(reached)
-        deliver(*_kept(schedule, at, reached, origin), records, (reached - at) / (schedule.end - schedule.begin))
+        deliver(
+            *_kept(schedule, at, reached, origin), records, (reached - at) / (schedule.end - schedule.begin)
+        )
         at = reached
     return state
 

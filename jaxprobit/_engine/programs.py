@@ -47,8 +47,12 @@ def program(function: Callable[..., Any], *arguments: Any, device: Any = None) -
     with slot.lock:
         if slot.program is None:
             place = jax.sharding.SingleDeviceSharding(device)
-            shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind, sharding=place) for kind in kinds])
-            slot.program = _compile(jax.jit(full_precision(function), out_shardings=place).lower(*shapes), device)
+            shapes = jax.tree.unflatten(
+                structure, [jax.ShapeDtypeStruct(*kind, sharding=place) for kind in kinds]
+            )
+            slot.program = _compile(
+                jax.jit(full_precision(function), out_shardings=place).lower(*shapes), device
+            )
     return slot.program
 
 

@@ -68,15 +68,23 @@ def padded_range(start: int, stop: int, width: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=256)
-def _vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
+def _mapped(function: Callable[..., Any], in_turn: bool) -> Callable[..., Any]:
+    if in_turn:
+        return functools.wraps(function)(lambda *stacks: jax.lax.map(lambda own: function(*own), stacks))
     return jax.vmap(function)
 
 
-def map_blocks(function: Callable[..., Any], *stacks: Any, width: int, dtype: DTypeLike = np.float64) -> Any:
+def map_blocks(
+    function: Callable[..., Any],
+    *stacks: Any,
+    width: int,
+    dtype: DTypeLike = np.float64,
+    in_turn: bool = False,
+) -> Any:
     """``function`` of each entry of the stacks, computed ``width`` at a time.
 
     Every block has the same shape, so one compilation serves any length, and an entry's result
-    doesn't depend on how many others there are.
+    doesn't depend on how many others there are. ``in_turn`` suits entries that each fill a CPU alone.
     """
     count = length(stacks)
 
@@ -84,7 +92,9 @@ def map_blocks(function: Callable[..., Any], *stacks: Any, width: int, dtype: DT
         raise_if_cancelled()
         arguments = cast(take(stacks, padded_range(start, count, width)), dtype)
         with devices.computing_in(dtype):
-            result = program(_vectorised(function), *arguments)(*arguments)
+            result = program(_mapped(function, in_turn and width > 1 and devices.on_cpu()), *arguments)(
+                *arguments
+            )
         return jax.tree.map(lambda leaf: np.array(leaf)[: count - start], result)
 
     return concatenate(parallel_map(block, range(0, count, width)))

@@ -67,17 +67,16 @@ def tile_size(rows: int, largest: int) -> int:
 
 
 def tile(rows: Rows, size: int) -> Rows:
+    """With axes (datasets, tiles, ..., rows): a tile's own axes are reversed."""
+
     def cut(leaf: np.ndarray, blank: float) -> np.ndarray:
         tiles = -(-leaf.shape[1] // size)
         padded = np.full((len(leaf), tiles * size, *leaf.shape[2:]), blank, leaf.dtype)
         padded[:, : leaf.shape[1]] = leaf
-        return padded.reshape(len(leaf), tiles, size, *leaf.shape[2:])
+        by_tile = padded.reshape(len(leaf), tiles, size, *leaf.shape[2:])
+        return np.ascontiguousarray(by_tile.transpose(0, 1, *range(leaf.ndim, 1, -1)))
 
     return Rows(*map(cut, rows, _BLANK))
-
-
-def transpose_tiles(tiled: Rows) -> Rows:
-    return Rows(*(np.ascontiguousarray(leaf.transpose(0, 1, *range(leaf.ndim - 1, 1, -1))) for leaf in tiled))
 
 
 def tiles_in_use(tiled: Rows) -> np.ndarray:

@@ -52,8 +52,12 @@ def _whitener(target: Target, sweep: Sweep) -> Array:
     return jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
 
 
+def mean_of(target: Target, sweep: Sweep) -> Float[Array, "rows *p"]:
+    return target.only_tile.predictor(sweep.coefficients).T
+
+
 def _residuals(target: Target, sweep: Sweep) -> Array:
-    return sweep.latents - target.cases.predictor(sweep.coefficients)
+    return sweep.latents - mean_of(target, sweep)
 
 
 def _regression(target: Target, sweep: Sweep) -> tuple[Array, Array, Array]:
@@ -108,12 +112,12 @@ def bounds(target: Target, sweep: Sweep) -> tuple[Array, Array]:
 
 def binary_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
     rows = context.target.cases
-    mean, sd = rows.predictor(sweep.coefficients), 1 / jnp.sqrt(sweep.precisions)
+    mean, sd = mean_of(context.target, sweep), 1 / jnp.sqrt(sweep.precisions)
     return sweep._replace(latents=kernels.draw_binary_latents(key, mean, rows.lower + 1, sd=sd))
 
 
 def ordered_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
-    mean, sd = context.target.cases.predictor(sweep.coefficients), 1 / jnp.sqrt(sweep.precisions)
+    mean, sd = mean_of(context.target, sweep), 1 / jnp.sqrt(sweep.precisions)
     return sweep._replace(
         latents=kernels.truncated_normal(key, *bounds(context.target, sweep), mean=mean, sd=sd)
     )
@@ -121,7 +125,7 @@ def ordered_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
 
 def correlated_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
     target, whitener = context.target, _whitener(context.target, sweep)
-    mean, sd = target.cases.predictor(sweep.coefficients), 1 / jnp.sqrt(sweep.precisions)
+    mean, sd = mean_of(target, sweep), 1 / jnp.sqrt(sweep.precisions)
     drawn = kernels.draw_correlated_latents(
         key, sweep.latents, mean, whitener.T @ whitener, *bounds(target, sweep), sd=sd
     )
@@ -130,7 +134,7 @@ def correlated_latents(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Swe
 
 def utilities(key: PRNGKeyArray, sweep: Sweep, context: Context) -> Sweep:
     rows, whitener = context.target.cases, _whitener(context.target, sweep)
-    mean, chosen = rows.predictor(sweep.coefficients), jnp.argmax(rows.lower, axis=1)
+    mean, chosen = mean_of(context.target, sweep), jnp.argmax(rows.lower, axis=1)
     drawn = kernels.draw_utilities(
         key, sweep.latents, mean, whitener.T @ whitener, chosen, available=rows.upper >= 0
     )
@@ -238,9 +242,7 @@ def logistic_log_weight(sweep: Sweep, context: Context) -> Array:
     target = context.target
     residuals, root = _residuals(target, sweep), jnp.linalg.cholesky(_covariance(target, sweep.vector))
     exact = logistic.multivariate_log_pdf(residuals, root / logistic.T_SCALE)
-    return (
-        exact - student.multivariate_log_pdf(logistic.COPULA_DF, residuals, root)
-    ) @ target.cases.weights
+    return (exact - student.multivariate_log_pdf(logistic.COPULA_DF, residuals, root)) @ target.cases.weights
 
 
 def scale_mixture(link: Link) -> tuple[Conditional, ...]:

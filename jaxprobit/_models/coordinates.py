@@ -72,7 +72,7 @@ def arrange(problem: Problem, rows: Rows, coordinates: Coordinates, *, cases: bo
     offset = rows.offset + (flat @ coordinates.origin[:, direct, None]).reshape(-1, *shape[:-1])
     size = arrangement.tile_size(shape[0], tile or shape[0])
     tiled = arrangement.tile(rows._replace(design=design, offset=offset), size)
-    return stacks.spread(arrangement.transpose_tiles(tiled) if problem.is_simulated else tiled, count)
+    return stacks.spread(tiled, count)
 
 
 def build_target(problem: Problem, tiled: Rows, coordinates: Coordinates, prior: NormalPrior) -> Target:

@@ -45,8 +45,8 @@ class Errors(ABC):
         return x
 
     def log_interval(self, region: Intervals) -> Values:
-        lower, upper, has_lower, has_upper = region
-        mirrored = has_lower & (~has_upper | (lower + upper > 0))
+        (lower, upper), has_lower, has_upper = region, region.has_lower, region.has_upper
+        mirrored = lower + upper > 0
         both = has_lower & has_upper
         high = self.log_cdf(jnp.where(mirrored, -lower, upper))
         gap = self.log_cdf(jnp.where(mirrored, -upper, lower)) - high
@@ -66,7 +66,7 @@ class Gaussian(Errors):
         return normal.log_pdf(x)
 
     def log_interval(self, region: Intervals) -> Values:
-        return truncated.log_mass(*region.standardise(1.0, 0.0, 1.0))
+        return truncated.log_mass(*region)
 
 
 @pytree
@@ -85,12 +85,9 @@ class Logistic(Errors):
         return logistic.to_student(x)
 
     def log_interval(self, region: Intervals) -> Values:
-        lower, upper, has_lower, has_upper = region
-        inside = jnp.log(-jnp.expm1(jnp.where(has_lower & has_upper, lower - upper, -200)))
+        lower, upper = region
         return (
-            inside
-            + jnp.where(has_lower, self.log_cdf(-lower), 0)
-            + jnp.where(has_upper, self.log_cdf(upper), 0)
+            self.log_cdf(-lower) + self.log_cdf(upper) + jnp.log(-jnp.expm1(jnp.maximum(lower - upper, -80)))
         )
 
 

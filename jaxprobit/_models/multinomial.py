@@ -71,8 +71,10 @@ class ChoiceLikelihood(Likelihood):
         count, dtype = self.alternatives, noise.dtype
         identity = np.eye(count, dtype=dtype)
         contrasts = np.stack([np.delete(identity, j, axis=0) - identity[j] for j in range(count)])[..., 1:]
-        roots = small.cholesky(small.product(small.product(contrasts, self.latent_covariance(point.matrix)), contrasts.mT))
-        utility = jnp.pad(rows.transposed_predictor(point.coefficients), ((1, 0), (0, 0)))
+        roots = small.cholesky(
+            small.product(small.product(contrasts, self.latent_covariance(point.matrix)), contrasts.mT)
+        )
+        utility = jnp.pad(rows.predictor(point.coefficients), ((1, 0), (0, 0)))
         chosen, beaten = (rows.lower >= 0).astype(dtype), rows.upper >= 0
         past_choice = jnp.cumsum(chosen, axis=0)[:-1] > 0
         margin = jnp.sum(chosen * utility, axis=0) - jnp.where(past_choice, utility[1:], utility[:-1])

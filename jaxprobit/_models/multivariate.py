@@ -84,7 +84,7 @@ class CopulaLikelihood(Likelihood):
 
     def log_terms(self, point: Point, rows: Rows, noise: Noise) -> Array:
         assert noise is not None and point.matrix is not None
-        errors, predictor = point.errors, rows.transposed_predictor(point.coefficients)
+        errors, predictor = point.errors, rows.predictor(point.coefficients)
         lower, upper = rows.lower, rows.upper
         region: ghk.Region
         if self.ordered:
@@ -110,7 +110,7 @@ class CopulaLikelihood(Likelihood):
 class IndependentMargins(Likelihood):
     def log_terms(self, point: Point, rows: Rows, noise: Noise) -> Array:
         region = error_intervals(point.thresholds, rows.predictor(point.coefficients), rows.lower, rows.upper)
-        return point.errors.log_interval(region).sum(axis=-1)
+        return point.errors.log_interval(region).sum(axis=0)
 
 
 class MultivariateProblem(Problem):

@@ -49,9 +49,7 @@ class PartialCorrelations(Shape):
         angles = _scatter(vector, *np.tril_indices(self.size, -1), self.size)
         identity = jnp.eye(self.size, dtype=vector.dtype)
         shrink = _log_sech(angles) - _log_sech(jnp.zeros((), vector.dtype))
-        root = (jnp.tanh(angles) + identity) * jnp.exp(
-            product(shrink, jnp.triu(jnp.ones_like(identity), 1))
-        )
+        root = (jnp.tanh(angles) + identity) * jnp.exp(product(shrink, jnp.triu(jnp.ones_like(identity), 1)))
         return jnp.where(identity > 0, 1, product(root, root.T))
 
     def log_prior(self, vector: Vector) -> Array:

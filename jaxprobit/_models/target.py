@@ -18,6 +18,7 @@ from jaxprobit._models.errors import Errors, pick
 from jaxprobit._models.shapes import Shape
 from jaxprobit._numerics.ghk import Intervals
 from jaxprobit._numerics.pytree import pytree, static
+from jaxprobit._numerics.truncated import FAR
 
 Theta = Float[Array, " d"]
 Component = Int[Array, ""]
@@ -26,7 +27,11 @@ Noise = Float[Array, "dimensions points rows"] | None
 
 
 class Rows(NamedTuple):
-    """The data. ``lower`` and ``upper`` index the thresholds around each latent, or are -1."""
+    """The data. ``lower`` and ``upper`` index the thresholds around each latent, or are -1.
+
+    On the host, and for the Gibbs kernels, rows come first. A tile has its axes reversed, so that
+    the rows lie last, where they vectorise.
+    """
 
     design: Any
     offset: Any
@@ -34,16 +39,15 @@ class Rows(NamedTuple):
     upper: Any
     weights: Any
 
-    def predictor(self, coefficients: Array) -> Array:
-        # In this order, mapping over many coefficients leaves the rows last, with no transposing.
-        return jnp.tensordot(coefficients, self.design, (0, -1)) + self.offset
-
     def transposed(self) -> "Rows":
-        """One tile with its axes reversed. Simulated likelihoods keep them so: rows last, where they vectorise."""
         return Rows(*(leaf.T for leaf in self))
 
-    def transposed_predictor(self, coefficients: Array) -> Float[Array, "p rows"]:
-        return jnp.tensordot(self.design, coefficients, (0, 0)) + self.offset
+    def predictor(self, coefficients: Array) -> Float[Array, "*p rows"]:
+        """Of a tile."""
+        if self.design.ndim == 3 and len(coefficients) <= 32:
+            # Reached one point at a time, where this measured faster than a library's product.
+            return jnp.sum(coefficients[:, None, None] * self.design, axis=0) + self.offset
+        return jnp.tensordot(coefficients, self.design, 1) + self.offset
 
 
 class Point(NamedTuple):
@@ -58,15 +62,14 @@ class Point(NamedTuple):
 def error_intervals(thresholds: Array, predictor: Array, lower: Array, upper: Array) -> Intervals:
     """Where each latent error must lie."""
 
-    def look_up(index: Array) -> Array:
-        if len(thresholds) == 0:
-            return -predictor
+    def look_up(index: Array, absent: float) -> Array:
         # A product with indicators vectorises; a gather measured several times slower.
-        return (index[..., None] == jnp.arange(len(thresholds))).astype(
-            predictor.dtype
-        ) @ thresholds - predictor
+        values = jnp.pad(thresholds, (0, max(1 - len(thresholds), 0)))
+        values = jnp.pad(values, (1, 0), constant_values=absent)
+        options = jnp.arange(-1, len(values) - 1).reshape(-1, *(1,) * index.ndim)
+        return jnp.tensordot(values, (index == options).astype(values.dtype), 1) - predictor
 
-    return Intervals(look_up(lower), look_up(upper), lower >= 0, upper >= 0)
+    return Intervals(look_up(lower, -FAR), look_up(upper, FAR))
 
 
 class Likelihood(ABC):
@@ -128,7 +131,7 @@ class Target:
     @property
     def cases(self) -> Rows:
         """The only tile, with its rows first."""
-        return self.only_tile if self.shape is None else self.only_tile.transposed()
+        return self.only_tile.transposed()
 
     def indices(self, component: Component) -> tuple[Component, Component]:
         """The places on the df grid and among the prior's components."""

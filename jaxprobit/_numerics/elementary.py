@@ -39,7 +39,9 @@ def exp_nonpositive(x: Float[Array, "..."]) -> Float[Array, "..."]:
     rest = (x - power * _LOG_TWO_HIGH) - power * _LOG_TWO_LOW
     # Adding 2^23 leaves a whole number in the low bits, without a saturating conversion.
     bits = lax.bitcast_convert_type(power + (127 + 2.0**_MANTISSA_BITS), jnp.int32) << _MANTISSA_BITS
-    return (1 + rest * polynomial.evaluate(_coefficients()[0], rest)) * lax.bitcast_convert_type(bits, x.dtype)
+    return (1 + rest * polynomial.evaluate(_coefficients()[0], rest)) * lax.bitcast_convert_type(
+        bits, x.dtype
+    )
 
 
 def log_positive(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -17,11 +17,11 @@ from jaxtyping import Array, Bool, Float
 from scipy import special
 
 from jaxprobit._numerics import truncated
-from jaxprobit._numerics.normal import Values, log_pdf, lower_quantile, normal_log_cdf
 from jaxprobit._numerics.elementary import exp_nonpositive, log_positive
+from jaxprobit._numerics.normal import Values, log_pdf, lower_quantile, normal_log_cdf
 from jaxprobit._numerics.truncated import FAR
 
-_MOST_UNROLLED = int(__import__("os").environ.get("UN",6))
+_MOST_UNROLLED = 6  # beyond this many dimensions a loop compiles much sooner, and runs nearly as fast
 
 
 class HalfLines(NamedTuple):
@@ -56,7 +56,9 @@ def _log_mass_jvp(primals: tuple[Values, ...], tangents: tuple[Values, ...]) -> 
 def _point_below(bound: Values, log_mass: Values, log_u: Values, sign: Values) -> Values:
     log_p = log_mass + log_u
     left = log_p < -math.log(2)
-    x = lower_quantile(jnp.where(left, log_p, log_positive(jnp.maximum(1 - exp_nonpositive(log_p), -log_p / 2))))
+    x = lower_quantile(
+        jnp.where(left, log_p, log_positive(jnp.maximum(1 - exp_nonpositive(log_p), -log_p / 2)))
+    )
     return x / jnp.where(left, sign, -sign)
 
 
@@ -68,12 +70,18 @@ def _point_jvp(primals: tuple[Values, ...], tangents: tuple[Values, ...]) -> tup
 
 
 class Intervals(NamedTuple):
-    """The region ``lower < e < upper``; a bound counts only where its mask is set."""
+    """The region ``lower < e < upper``. A bound near +-FAR is absent, whatever it is scaled by."""
 
-    lower: Float[Array, "p units"]
-    upper: Float[Array, "p units"]
-    has_lower: Bool[Array, "p units"]
-    has_upper: Bool[Array, "p units"]
+    lower: Float[Array, "*p units"]
+    upper: Float[Array, "*p units"]
+
+    @property
+    def has_lower(self) -> Bool[Array, "*p units"]:
+        return self.lower > -FAR / 1e4
+
+    @property
+    def has_upper(self) -> Bool[Array, "*p units"]:
+        return self.upper < FAR / 1e4
 
     def standardise(self, scale: ArrayLike, shift: ArrayLike, sd: ArrayLike) -> tuple[Values, ...]:
         return (
@@ -102,14 +110,18 @@ def log_weights(
         for j, (row, *own) in enumerate(zip(jnp.unstack(root), *map(jnp.unstack, region), strict=True)):
             side, entries = type(region)(*own), jnp.unstack(row)
             shift = sum((entry * draw for entry, draw in zip(entries, draws, strict=False)), 0.0)
-            log_mass, draw = side.advance(side.standardise(scale, shift, entries[j]), uniforms[j] if j < size - 1 else zero)
+            log_mass, draw = side.advance(
+                side.standardise(scale, shift, entries[j]), uniforms[j] if j < size - 1 else zero
+            )
             total, draws = total + log_mass, [*draws, draw]
         return total
 
     def dimension(carry: tuple[Values, Values], j: Array) -> tuple[tuple[Values, Values], None]:
         total, shifts = carry
         side = jax.tree.map(lambda bounds: bounds[j], region)
-        log_mass, draw = side.advance(side.standardise(scale, shifts[j], root[j, j]), uniforms[jnp.minimum(j, size - 2)])
+        log_mass, draw = side.advance(
+            side.standardise(scale, shifts[j], root[j, j]), uniforms[jnp.minimum(j, size - 2)]
+        )
         return (total + log_mass, shifts + root[:, j, None] * draw), None
 
     return lax.scan(dimension, (zero, jnp.zeros((size, *zero.shape), root.dtype)), jnp.arange(size))[0][0]

@@ -109,7 +109,9 @@ def _quantile_coefficients() -> tuple[tuple[float, ...], ...]:
 def lower_quantile(log_p: Values) -> Values:
     """The x <= 0 with log Phi(x) = log_p."""
     radius = jnp.sqrt(-2 * log_p)
-    above, below = (polynomial.evaluate(fit, jnp.minimum(radius, _FAR_RADIUS)) for fit in _quantile_coefficients())
+    above, below = (
+        polynomial.evaluate(fit, jnp.minimum(radius, _FAR_RADIUS)) for fit in _quantile_coefficients()
+    )
     x = above / below - radius
     if is_double(x):
         # One Newton step doubles the digits. The polynomial for M holds slightly below 0 too.

@@ -34,5 +34,7 @@ def fit_ratio(
 def evaluate(coefficients: Sequence[Any] | Array, x: Float[Array, "..."]) -> Float[Array, "..."]:
     """Horner's rule on the even and the odd powers, which a CPU can run side by side."""
     square, terms = x * x, [coefficients[power] for power in range(len(coefficients))]
-    even, odd = (functools.reduce(lambda total, term: total * square + term, terms[start::2][::-1]) for start in (0, 1))
+    even, odd = (
+        functools.reduce(lambda total, term: total * square + term, terms[start::2][::-1]) for start in (0, 1)
+    )
     return even + x * odd

@@ -1,4 +1,4 @@
-"""Algebra on the small matrices inside a gradient.
+"""Algebra on small matrices in the inner loops.
 
 XLA hands a transposed product to a library routine, which measured 5 to 8 microseconds on a 4 by 4
 matrix. As a sum of products it fuses with its neighbours.

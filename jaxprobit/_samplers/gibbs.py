@@ -75,7 +75,7 @@ class Gibbs(TargetSampler):
         lower, upper = (
             bound[..., -sweep.latents.shape[-1] :] for bound in conditionals.bounds(self.target, sweep)
         )
-        mean = self.target.cases.predictor(sweep.coefficients)
+        mean = conditionals.mean_of(self.target, sweep)
         return State(
             sweep._replace(latents=truncated_normal(latent_key, lower, upper, mean=mean)), jnp.int32(0)
         )

@@ -15,8 +15,8 @@ from jaxprobit._samplers.base import TargetSampler, adaptation_gain, select
 from jaxprobit._samplers.frame import Position
 from jaxprobit._samplers.moves import Move, Walker
 
-LONGEST = 2.2  # a trajectory's duration; a quarter period of a whitened normal is 1.57
-_TARGET_ACCEPTANCE = 0.8
+LONGEST = 3.0  # trajectories last from half of this to all of it; a whitened normal turns in 3.14
+_TARGET_ACCEPTANCE = 0.87
 _TARGET_EXITS = 0.25
 
 
@@ -59,17 +59,26 @@ class Hamiltonian(TargetSampler):
     def step(self, prepared: PRNGKeyArray, state: State) -> tuple[State, Statistics]:
         first_key, second_key = random.split(prepared)
         walker = state.walker
-        refresh, jump = (Move.REFRESH,) * (walker.uniforms is not None), (Move.JUMP,) * (self.target.components > 1)
+        refresh, jump = (
+            (Move.REFRESH,) * (walker.uniforms is not None),
+            (Move.JUMP,) * (self.target.components > 1),
+        )
         if sequence := (*refresh, *jump, *(Move.PROPOSE,) * self.proposals):
-            walker, _ = moves.apply_moves(first_key, self.target, self.frame, walker, (Move.EVALUATE, *sequence))
+            walker, _ = moves.apply_moves(
+                first_key, self.target, self.frame, walker, (Move.EVALUATE, *sequence)
+            )
         tuning = select(state.iteration < self.warmup, state.tuning, self.tuning)
         outcome = self.move(second_key, walker.position, walker.noise, tuning)
         gain = adaptation_gain(state.iteration, self.warmup, outcome.acceptance.dtype)
         tuning = Tuning(
             jnp.minimum(tuning.step_size * jnp.exp(gain * (outcome.acceptance - _TARGET_ACCEPTANCE)), 1.5),
-            jnp.minimum(tuning.duration * jnp.exp(gain * (_TARGET_EXITS - outcome.exited.astype(gain.dtype))), LONGEST),
+            jnp.minimum(
+                tuning.duration * jnp.exp(gain * (_TARGET_EXITS - outcome.exited.astype(gain.dtype))), LONGEST
+            ),
         )
-        return State(walker._replace(position=outcome.position), tuning, state.iteration + 1), outcome.statistics
+        return State(
+            walker._replace(position=outcome.position), tuning, state.iteration + 1
+        ), outcome.statistics
 
     def position(self, state: State) -> Position:
         return state.walker.position

@@ -39,7 +39,7 @@ def _weigh(sampler: Independence, points: np.ndarray, single: bool, dtype: DType
     # A bound on the work in one call keeps Ctrl-C prompt; it depends on shapes alone.
     work = target.rows.lower[0].size * (3 + target.size / 16)
     length = int(np.clip(devices.floor_power_of_two(2e8 / work), 8, 256))
-    width = modes.block_width(single, length * sampler.elements() / 4)
+    width = modes.block_width(single, length * sampler.elements() / 16)
 
     def piece(where: tuple[int, int]) -> np.ndarray:
         g, first = where
@@ -49,7 +49,7 @@ def _weigh(sampler: Independence, points: np.ndarray, single: bool, dtype: DType
             frame.root[:, g],
             stacks.repeat(points[first : first + length], count),
         )
-        return stacks.map_blocks(_log_densities, target, *own, width=width, dtype=dtype)
+        return stacks.map_blocks(_log_densities, target, *own, width=width, dtype=dtype, in_turn=True)
 
     pieces = parallel_map(
         piece, [(g, first) for g in range(target.components) for first in range(0, len(points), length)]

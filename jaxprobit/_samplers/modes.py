@@ -26,17 +26,14 @@ def with_curvature(function: Callable[[Theta], Array], theta: Theta) -> tuple[Ar
     return value, gradient, -hessian
 
 
-def derivatives(target: Target, component: Component, theta: Theta) -> tuple[Array, ...]:
-    """Of the log posterior, Jacobian included."""
-    prior = with_curvature(lambda point: target.log_prior(component, point), theta)
-    return tuple(a + b for a, b in zip(prior, likelihood_derivatives(target, component, theta), strict=True))
+def derivatives(target: Target, component: Component, theta: Theta, prior_weight: Array) -> tuple[Array, ...]:
+    """Of the log posterior, or at weight 0 of the likelihood: one compilation serves both."""
 
-
-def likelihood_derivatives(target: Target, component: Component, theta: Theta) -> tuple[Array, ...]:
     def of_tile(rows: Rows) -> tuple[Array, ...]:
         return with_curvature(lambda point: target.tile_log_likelihood(component, point, rows), theta)
 
-    return target.over_tiles(of_tile)
+    prior = with_curvature(lambda point: target.log_prior(component, point), theta)
+    return tuple(prior_weight * a + b for a, b in zip(prior, target.over_tiles(of_tile), strict=True))
 
 
 def block_width(single: bool, elements: float) -> int:
@@ -51,12 +48,14 @@ def by_newton(
     tolerance: float,
     single: bool,
     component: int = 0,
+    prior_weight: float = 1.0,
 ) -> Optimum:
     width = block_width(single, target.rows.lower[0, 0].size * target.size + target.size**2)
 
     def evaluate(which: np.ndarray, theta: np.ndarray) -> newton.Derivatives:
+        components, weights = np.full(len(which), component), np.full(len(which), prior_weight)
         return stacks.map_blocks(
-            function, stacks.take(target, which), np.full(len(which), component), theta, width=width
+            function, stacks.take(target, which), components, theta, weights, width=width
         )
 
     return newton.maximise(evaluate, start, tolerance=tolerance)

@@ -55,7 +55,11 @@ def begin(key: PRNGKeyArray, target: Target, frame: Frame, start: Position | Non
     start_key, noise_key = random.split(key)
     if start is None:
         start = frame.disperse_within(start_key, target.log_prior, -jnp.inf)
-    return Walker(start, random.uniform(noise_key, (target.noise_dimensions, rows), dtype), jnp.full(rows, _UNKNOWN, dtype))
+    return Walker(
+        start,
+        random.uniform(noise_key, (target.noise_dimensions, rows), dtype),
+        jnp.full(rows, _UNKNOWN, dtype),
+    )
 
 
 def _fit(target: Target, walker: Walker) -> Array:
@@ -81,7 +85,9 @@ def apply_moves(
         position = select(move == Move.PROPOSE, proposal, now.position)
         correction = frame.log_density(now.position) - log_proposal
         if Move.JUMP in moves:
-            position = select(move == Move.JUMP, frame.place(proposal.component, frame.whiten(now.position)), position)
+            position = select(
+                move == Move.JUMP, frame.place(proposal.component, frame.whiten(now.position)), position
+            )
             jump = frame.log_scale(now.position.component) - frame.log_scale(proposal.component)
             correction = jnp.where(move == Move.JUMP, jump, correction)
         new = now._replace(position=position)
@@ -91,9 +97,15 @@ def apply_moves(
         gain = new.fit - now.fit
         total = gain if now.uniforms is None else gain @ target.rows.weights[0]
         accepted = (move < Move.JUMP) | (log_u < total + new_prior - log_prior + correction)
-        by_row = accepted if now.uniforms is None else jnp.where(move == Move.REFRESH, jnp.log(fresh[0]) < gain, accepted)
+        by_row = (
+            accepted
+            if now.uniforms is None
+            else jnp.where(move == Move.REFRESH, jnp.log(fresh[0]) < gain, accepted)
+        )
         position, log_prior = select(accepted, (position, new_prior), (now.position, log_prior))
-        return (Walker(position, *select(by_row, new[1:], now[1:])), log_prior), accepted & (move == Move.PROPOSE)
+        return (Walker(position, *select(by_row, new[1:], now[1:])), log_prior), accepted & (
+            move == Move.PROPOSE
+        )
 
     inputs = np.array(moves, np.int32), jnp.log(own[:, 0]), proposals, log_proposals
     (walker, _), accepted = lax.scan(one, (walker, jnp.zeros((), u.dtype)), inputs)

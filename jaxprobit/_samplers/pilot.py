@@ -40,7 +40,9 @@ def _window(
         component[datasets, own, draws], theta[datasets, own, draws] = position
 
     keys = chain_keys(0, np.zeros(count, int), chains, stream=1 + number)
-    states = run_chains(sampler, keys, Schedule(0, _SKIP, length, 1), sink, block=block, dtype=dtype, states=states)
+    states = run_chains(
+        sampler, keys, Schedule(0, _SKIP, length, 1), sink, block=block, dtype=dtype, states=states
+    )
     whitened = np.empty_like(theta)
     for g in range(sampler.target.components):
         own = (theta - sampler.frame.centre[:, g, None, None]) @ sampler.frame.inverse[:, g, None].mT
@@ -85,7 +87,9 @@ def _repeats(whitened: np.ndarray) -> Int[np.ndarray, " datasets"]:
     return np.clip(2 ** np.ceil(np.log2(time / 4)), 1, _MOST_REPEATS).astype(int)
 
 
-def adapt(sampler: Hamiltonian, block: Block, dtype: DTypeLike) -> tuple[Hamiltonian, Int[np.ndarray, " datasets"]]:
+def adapt(
+    sampler: Hamiltonian, block: Block, dtype: DTypeLike
+) -> tuple[Hamiltonian, Int[np.ndarray, " datasets"]]:
     """The tuned samplers, and how many iterations each should take for a draw."""
     count = stacks.length(sampler)
     frame, tuning = jax.tree.map(np.array, (sampler.frame, sampler.tuning))
@@ -100,7 +104,10 @@ def adapt(sampler: Hamiltonian, block: Block, dtype: DTypeLike) -> tuple[Hamilto
         stacks.put(frame, active[unsettled], stacks.take(fitted, unsettled))
         stacks.put(tuning, active, jax.tree.map(lambda value: np.median(value, axis=1), states.tuning))
         repeats[active] = _repeats(whitened)
-        active, states = active[unsettled], stacks.take(states._replace(iteration=0 * states.iteration), unsettled)
+        active, states = (
+            active[unsettled],
+            stacks.take(states._replace(iteration=0 * states.iteration), unsettled),
+        )
         if not len(active):
             break
     return sampler.replace(frame=frame, tuning=tuning), repeats

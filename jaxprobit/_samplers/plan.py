@@ -104,7 +104,9 @@ class _Pending:
 
     def only(self, which: np.ndarray) -> "_Pending":
         which = np.flatnonzero(which)
-        return _Pending(*stacks.take((self.datasets, self.target, self.frame, self.space), which), self.cases, self.tile)
+        return _Pending(
+            *stacks.take((self.datasets, self.target, self.frame, self.space), which), self.cases, self.tile
+        )
 
     def groups(self, sampler: TargetSampler, repeats: np.ndarray, request: Request) -> Iterator[Group]:
         """One group for each number of iterations in a draw; datasets with 0 are left out."""
@@ -115,7 +117,9 @@ class _Pending:
             if isinstance(chosen, Hamiltonian | gibbs.Gibbs):
                 chosen = chosen.replace(warmup=np.full(len(own), warmup))
             space = stacks.take(self.space, own)
-            yield Group(self.datasets[own], chosen, space, request.block(chosen), count, warmup, self.cases, self.tile)
+            yield Group(
+                self.datasets[own], chosen, space, request.block(chosen), count, warmup, self.cases, self.tile
+            )
 
 
 def plan(problem: Problem, request: Request) -> Iterator[Group]:
@@ -171,7 +175,12 @@ def _sweep_constants(pending: _Pending, request: Request) -> tuple[Any, Any]:
 
 def _hamiltonian(problem: Problem, pending: _Pending, request: Request) -> Hamiltonian:
     target, count = pending.target, len(pending.datasets)
-    shared: tuple[Any, Any, Any, Any] = target, pending.frame, pilot.first_tuning(count, target.size), np.zeros(count, int)
+    shared: tuple[Any, Any, Any, Any] = (
+        target,
+        pending.frame,
+        pilot.first_tuning(count, target.size),
+        np.zeros(count, int),
+    )
     if request.method == "nuts":
         return Nuts(*shared)
     sweep = problem.expanded_sweep() if target.rows.weights.shape[1] == 1 else ()

@@ -57,5 +57,3 @@ def sample_batch(model: Model, batch: Batch, *, seed: int, first: int = 0, **opt
     """``sample`` without its warnings, for datasets numbered from ``first``."""
     init, _ = options.pop("init", None), options.pop("progress", None)
     return Run(check_model(model)._bind(batch), Settings(seed, **options), False, first, False).start(init)
-
-

@@ -145,5 +145,3 @@ class Run:
 
         with progress_bar((~improper).sum() * self.settings.chains, self.progress, "sampling") as advance:
             return run._finish(store, parallel_map(run_group, paused, devices.worker_count()), improper)
-
-

@@ -46,12 +46,15 @@ def run(schedule, block, states=None):
         counts[datasets, chains, draws], words[datasets, chains, draws] = position
 
     keys = chain_keys(0, np.arange(5), 3)
-    states = run_chains(Counter(1000 * np.arange(5)), keys, schedule, sink, block=block, dtype="float32", states=states)
+    states = run_chains(
+        Counter(1000 * np.arange(5)), keys, schedule, sink, block=block, dtype="float32", states=states
+    )
     return counts, words, states
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_any_schedule_keeps_the_right_iterations_whatever_the_blocks_and_pauses(seed):
+    block = Block(2, 2, 8, in_turn=seed % 2 == 0)
     skip, draws, more, thin = np.random.default_rng(seed).integers([0, 1, 1, 1], [40, 50, 50, 5]).tolist()
     counts, words, _ = run(Schedule(0, skip, draws + more, thin), Block(1, 1, 1))
     expected = 1000 * np.arange(5)[:, None, None] + skip + thin * np.arange(1, draws + more + 1)
@@ -59,8 +62,8 @@ def test_any_schedule_keeps_the_right_iterations_whatever_the_blocks_and_pauses(
     assert len(np.unique(words)) == words.size
 
     first = Schedule(0, skip, draws, thin)
-    *early, states = run(first, Block(2, 2, 8))
-    *late, _ = run(Schedule(first.end, 0, more, thin), Block(2, 2, 8), states)
+    *early, states = run(first, block)
+    *late, _ = run(Schedule(first.end, 0, more, thin), block, states)
     np.testing.assert_array_equal(np.concatenate([early, late], axis=-1), [counts, words])
 
 
@@ -94,7 +97,9 @@ class Accelerator:
 def test_blocks_follow_the_memory_of_an_accelerator(monkeypatch):
     sizes = []
     for gibibytes in (8, 32):
-        monkeypatch.setattr(jax, "local_devices", lambda gibibytes=gibibytes: [Accelerator(gibibytes * 2**30)])
-        sizes.append(np.prod(plan_block(Counter(np.zeros(1)), chains=4, single=False)))
+        monkeypatch.setattr(
+            jax, "local_devices", lambda gibibytes=gibibytes: [Accelerator(gibibytes * 2**30)]
+        )
+        sizes.append(np.prod(plan_block(Counter(np.zeros(1)), chains=4, single=False)[:3]))
         assert sizes[-1] * 100 <= devices.block_elements()
     assert sizes[1] == 4 * sizes[0] > 2**16

@@ -15,6 +15,7 @@ import pytest
 import jaxprobit as jp
 from jaxprobit._data import as_batch
 from jaxprobit._engine import chains, stacks
+from jaxprobit._engine.blocks import Block
 from jaxprobit._models import coordinates
 from jaxprobit._numerics.precision import full_precision
 from jaxprobit._samplers import gibbs, pilot
@@ -52,12 +53,18 @@ def untuned_samplers(model, X, y):
     rows, prior = problem.rows(), problem.linear_prior()
     space = coordinates.whitening(problem, rows, prior)
     one_tile, tiles = (
-        coordinates.build_target(problem, coordinates.arrange(problem, rows, space, cases=True, tile=tile), space, prior)
+        coordinates.build_target(
+            problem, coordinates.arrange(problem, rows, space, cases=True, tile=tile), space, prior
+        )
         for tile in (None, 16)
     )
     shape, size = (1, one_tile.components), one_tile.size
-    frame = Frame.of(np.zeros((*shape, size)), np.tile(np.eye(size), (*shape, 1, 1)), np.zeros(shape), np.full(shape, 9.0))
-    constants = jax.eval_shape(jax.vmap(gibbs.precompute), *stacks.cast((one_tile, frame.centre[:, 0]), np.float32))
+    frame = Frame.of(
+        np.zeros((*shape, size)), np.tile(np.eye(size), (*shape, 1, 1)), np.zeros(shape), np.full(shape, 9.0)
+    )
+    constants = jax.eval_shape(
+        jax.vmap(gibbs.precompute), *stacks.cast((one_tile, frame.centre[:, 0]), np.float32)
+    )
     roots, proposal = jax.tree.map(lambda leaf: np.zeros(leaf.shape), constants)
     tuning, warmup = pilot.first_tuning(1, size), np.zeros(1, int)
     yield Composite(one_tile, frame, tuning, warmup, roots, problem.expanded_sweep())
@@ -71,12 +78,16 @@ def untuned_samplers(model, X, y):
 @pytest.mark.parametrize("name", MODELS)
 def test_every_method_lowers_for_cuda_with_no_callback_and_no_float64(name):
     def run(sampler, keys, bounds):
-        return chains.advance_block(4 if sampler.looks_ahead else 1, sampler, keys, chains.begin_block(sampler, keys, None), bounds)[1]
+        return chains.advancer(Block(1, 2, 4 if sampler.looks_ahead else 1))(
+            sampler, keys, chains.begin_block(sampler, keys, None), bounds
+        )[1]
 
     for sampler in untuned_samplers(*MODELS[name]):
         arguments = stacks.cast(sampler, np.float32), np.zeros((1, 2, 2), np.uint32), np.zeros(2, np.int32)
         leaves, structure = jax.tree.flatten(arguments)
-        flat = jax.jit(full_precision(lambda *leaves, s=structure: jax.tree.leaves(run(*jax.tree.unflatten(s, leaves)))))
+        flat = jax.jit(
+            full_precision(lambda *leaves, s=structure: jax.tree.leaves(run(*jax.tree.unflatten(s, leaves))))
+        )
         # With x64 on, a stray float64 would survive instead of being demoted.
         with jax.enable_x64(not isinstance(sampler, Nuts)):
             text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
@@ -89,7 +100,9 @@ def test_every_method_lowers_for_cuda_with_no_callback_and_no_float64(name):
 
 def python(code, *arguments, **environment):
     command = [sys.executable, "-c", code, *map(str, arguments)]
-    return subprocess.Popen(command, cwd=ROOT, env=os.environ | environment, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        command, cwd=ROOT, env=os.environ | environment, stdout=subprocess.PIPE, text=True
+    )
 
 
 DRAWS = """

@@ -22,17 +22,29 @@ def test_binary_latents_follow_their_truncated_normals():
     mean, y = jnp.array([-3.0, 0.5, 2.0, -40.0]), jnp.array([1, 1, 0, 1])
     draws = many(lambda key: kernels.draw_binary_latents(key, mean, y, sd=jnp.array([1, 2, 0.5, 1])))
     assert ((draws > 0) == (y == 1)).all()
-    exact = stats.truncnorm(3, np.inf, -3), stats.truncnorm(-0.25, np.inf, 0.5, 2), stats.truncnorm(-np.inf, -4, 2, 0.5), stats.truncnorm(40, np.inf, -40)
-    assert min(stats.kstest(column, law.cdf).pvalue for column, law in zip(draws.T, exact, strict=True)) > SIGNIFICANCE
+    exact = (
+        stats.truncnorm(3, np.inf, -3),
+        stats.truncnorm(-0.25, np.inf, 0.5, 2),
+        stats.truncnorm(-np.inf, -4, 2, 0.5),
+        stats.truncnorm(40, np.inf, -40),
+    )
+    assert (
+        min(stats.kstest(column, law.cdf).pvalue for column, law in zip(draws.T, exact, strict=True))
+        > SIGNIFICANCE
+    )
 
 
 def test_coefficients_follow_the_weighted_normal_regression():
     z, weights = jnp.cos(jnp.arange(8.0)), jnp.linspace(0.2, 3, 8)
     root = kernels.covariance_root(X, PRECISION, weights=weights)
-    draws = many(lambda key: kernels.draw_coefficients(key, z, X, root, prior_shift=PRECISION @ MEAN, weights=weights))
+    draws = many(
+        lambda key: kernels.draw_coefficients(key, z, X, root, prior_shift=PRECISION @ MEAN, weights=weights)
+    )
     precision = np.asarray(X.T @ np.diag(weights) @ X + PRECISION, float)
     centred = draws - np.linalg.solve(precision, X.T @ (weights * z) + PRECISION @ MEAN)
-    assert stats.kstest(np.sum(centred @ precision * centred, axis=1), stats.chi2(2).cdf).pvalue > SIGNIFICANCE
+    assert (
+        stats.kstest(np.sum(centred @ precision * centred, axis=1), stats.chi2(2).cdf).pvalue > SIGNIFICANCE
+    )
 
 
 def test_precisions_follow_their_gamma():
@@ -48,7 +60,9 @@ def assert_frequencies(indices, log_weights):
 def test_df_follows_its_discrete_conditional():
     precisions, grid, prior = np.array([0.3, 1.1, 2.2, 0.8]), np.array([2.0, 4, 16]), np.log([0.2, 0.3, 0.5])
     exact = prior + stats.gamma(grid[:, None] / 2, scale=2 / grid[:, None]).logpdf(precisions).sum(axis=1)
-    assert_frequencies(many(lambda key: kernels.draw_df(key, jnp.array(precisions), grid, log_prior=prior)), exact)
+    assert_frequencies(
+        many(lambda key: kernels.draw_df(key, jnp.array(precisions), grid, log_prior=prior)), exact
+    )
 
 
 def test_prior_component_follows_the_marginal_likelihood_of_the_latents():
@@ -57,7 +71,9 @@ def test_prior_component_follows_the_marginal_likelihood_of_the_latents():
     exact = [stats.multivariate_normal(X @ MEAN, np.eye(8) + v * X @ X.T).logpdf(z) for v in variances]
     roots = jnp.stack([kernels.covariance_root(X, 1 / v) for v in variances])
     constants, shifts = jnp.array([prior.logpdf([0, 0]) for prior in priors]), MEAN / variances[:, None]
-    indices = many(lambda key: kernels.draw_prior_component(key, jnp.array(z), X, roots, constants, prior_shifts=shifts))
+    indices = many(
+        lambda key: kernels.draw_prior_component(key, jnp.array(z), X, roots, constants, prior_shifts=shifts)
+    )
     assert_frequencies(indices, np.array(exact))
 
 
@@ -96,7 +112,9 @@ def collapsed(key, z, y, beta, root, shift):
 
 
 def expanded(key, z, y, beta, root, shift):
-    return kernels.draw_expansion(key, z, X, root, prior_precision=PRECISION, prior_shift=shift, offset=OFFSET)
+    return kernels.draw_expansion(
+        key, z, X, root, prior_precision=PRECISION, prior_shift=shift, offset=OFFSET
+    )
 
 
 @pytest.mark.parametrize("update_latents", [plain, collapsed, expanded])

@@ -45,7 +45,10 @@ def litter_design():
 def litter_pattern():
     within = [[1, "a12", "a13"], ["a12", 1, "a23"], ["a13", "a23", 1]]
     between = [[f"b{min(i, j)}{max(i, j)}" for j in range(3)] for i in range(3)]
-    return jp.Pattern([w + b for w, b in zip(within, between, strict=True)] + [b + w for w, b in zip(within, between, strict=True)])
+    return jp.Pattern(
+        [w + b for w, b in zip(within, between, strict=True)]
+        + [b + w for w, b in zip(within, between, strict=True)]
+    )
 
 
 def ordered_outcomes():
@@ -56,27 +59,64 @@ def ordered_outcomes():
 
 GRID = jp.StudentT([1, 3, 30], probabilities=[0.3, 0.5, 0.2])
 UNEVEN_CUTS = jp.Normal([-1.2, -0.2, 0.5, 1.4], sd=0.7)
-OWN_CUTPOINTS = jp.Multivariate(jp.StudentT(5), SHIFTED, jp.LKJ(2), jp.Normal(0, sd=1), shared_cutpoints=False)
+OWN_CUTPOINTS = jp.Multivariate(
+    jp.StudentT(5), SHIFTED, jp.LKJ(2), jp.Normal(0, sd=1), shared_cutpoints=False
+)
 LITTERS = jp.Multivariate("logit", SHIFTED, litter_pattern())
 SETTINGS = {
     "probit": (jp.Binary(prior=CORRELATED), binary_design, 1000, {}),
     "probit, weak prior": (jp.Binary(), binary_design, 600, {}),
-    "probit, albert-chib": (jp.Binary(prior=CORRELATED), binary_design, 600, {"method": "albert-chib", "thin": 2}),
+    "probit, albert-chib": (
+        jp.Binary(prior=CORRELATED),
+        binary_design,
+        600,
+        {"method": "albert-chib", "thin": 2},
+    ),
     "probit, holmes-held": (jp.Binary(prior=CORRELATED), binary_design, 600, {"method": "holmes-held"}),
     "logit": (jp.Binary("logit", CORRELATED), binary_design, 1000, {}),
     "logit, nuts": (jp.Binary("logit", CORRELATED), binary_design, 300, {"method": "nuts", "draws": 200}),
     "t grid": (jp.Binary(GRID, CORRELATED), binary_design, 600, {}),
-    "t grid, albert-chib": (jp.Binary(jp.StudentT([3, 5, 8]), CORRELATED), binary_design, 300, {"method": "albert-chib", "thin": 2}),
+    "t grid, albert-chib": (
+        jp.Binary(jp.StudentT([3, 5, 8]), CORRELATED),
+        binary_design,
+        300,
+        {"method": "albert-chib", "thin": 2},
+    ),
     "ordinal": (jp.Ordinal(prior=SHIFTED, cutpoint_prior=UNEVEN_CUTS), ordinal_design, 400, {}),
     "ordinal logit, weak prior": (jp.Ordinal("logit", jp.Weak(1.5)), ordinal_design, 400, {}),
-    "ordinal t, albert-chib": (jp.Ordinal(jp.StudentT(6), SHIFTED, UNEVEN_CUTS), ordinal_design, 300, {"method": "albert-chib", "thin": 4}),
+    "ordinal t, albert-chib": (
+        jp.Ordinal(jp.StudentT(6), SHIFTED, UNEVEN_CUTS),
+        ordinal_design,
+        300,
+        {"method": "albert-chib", "thin": 4},
+    ),
     "multinomial, first": (jp.Multinomial(SHIFTED, jp.InverseWishart(7)), choice_design, 200, {"draws": 200}),
-    "multinomial, trace": (jp.Multinomial(SHIFTED, jp.InverseWishart(7, np.eye(3) + 0.5, "trace")), choice_design, 200, {"draws": 200}),
-    "multinomial, albert-chib": (jp.Multinomial(SHIFTED, jp.InverseWishart(7, fix="trace")), choice_design, 100, {"method": "albert-chib", "thin": 3}),
+    "multinomial, trace": (
+        jp.Multinomial(SHIFTED, jp.InverseWishart(7, np.eye(3) + 0.5, "trace")),
+        choice_design,
+        200,
+        {"draws": 200},
+    ),
+    "multinomial, albert-chib": (
+        jp.Multinomial(SHIFTED, jp.InverseWishart(7, fix="trace")),
+        choice_design,
+        100,
+        {"method": "albert-chib", "thin": 3},
+    ),
     "litters": (LITTERS, litter_design, 100, {"draws": 150}),
-    "litters, obrien-dunson": (LITTERS, litter_design, 60, {"method": "obrien-dunson", "thin": 10, "warmup": 200}),
+    "litters, obrien-dunson": (
+        LITTERS,
+        litter_design,
+        60,
+        {"method": "obrien-dunson", "thin": 10, "warmup": 200},
+    ),
     "ordered outcomes": (OWN_CUTPOINTS, ordered_outcomes, 120, {"draws": 150}),
-    "ordered outcomes, albert-chib": (OWN_CUTPOINTS, ordered_outcomes, 100, {"method": "albert-chib", "thin": 4, "warmup": 200}),
+    "ordered outcomes, albert-chib": (
+        OWN_CUTPOINTS,
+        ordered_outcomes,
+        100,
+        {"method": "albert-chib", "thin": 4, "warmup": 200},
+    ),
 }
 
 
@@ -95,5 +135,7 @@ def test_ranks_are_uniform(name):
 
 def test_calibration_catches_a_planted_error():
     forgets_its_mean = jp.Binary(prior=jp.Normal(0, cov=CORRELATED.cov))
-    calibration = jp.calibrate(jp.Binary(prior=CORRELATED), binary_design(), fit=forgets_its_mean, replicates=1000, seed=0)
+    calibration = jp.calibrate(
+        jp.Binary(prior=CORRELATED), binary_design(), fit=forgets_its_mean, replicates=1000, seed=0
+    )
     assert least_p_value(calibration) < SIGNIFICANCE

@@ -51,7 +51,10 @@ def test_bad_arguments_are_named(build, message):
 
 def test_a_restriction_gives_the_same_prior_as_its_subspace():
     labels = list("abc")
-    one, other = (p._normal(labels).root for p in (jp.Subspace([[1, 0], [0, 1], [0, 1]]), jp.Subspace.from_restriction([0, 1, -1])))
+    one, other = (
+        p._normal(labels).root
+        for p in (jp.Subspace([[1, 0], [0, 1], [0, 1]]), jp.Subspace.from_restriction([0, 1, -1]))
+    )
     np.testing.assert_allclose(one.mT @ one, other.mT @ other, atol=1e-9)
 
 
@@ -65,13 +68,17 @@ def test_a_declared_level_may_be_empty():
     post = jp.sample(jp.Ordinal(prior=jp.Flat()), jp.Data(X, y, levels=[1, 2, 3, 4, 5]), seed=0)
     assert post.status == "ok" and post["cutpoints"].cutpoint.values.tolist() == ["1|2", "2|3", "3|4", "4|5"]
     shares = jp.predict(post).mean(["chain", "draw", "row"])
-    assert shares.level.values.tolist() == [1, 2, 3, 4, 5] and shares.sel(level=3) < 0.05 < shares.sel(level=4)
+    assert shares.level.values.tolist() == [1, 2, 3, 4, 5] and shares.sel(level=3) < 0.05 < shares.sel(
+        level=4
+    )
     with pytest.raises(ValueError, match=r"cutpoints\[5\|6\]"):
         jp.sample(jp.Ordinal(prior=jp.Flat()), jp.Data(X, y, levels=[1, 2, 4, 5, 6]))
 
 
 def test_many_ordinal_datasets_with_an_empty_top_level():
-    batch = jp.simulate(jp.Ordinal(), X, {"beta": [0.5], "cutpoints": [-0.5, 0.5, 2.6]}, replicates=200, seed=0)
+    batch = jp.simulate(
+        jp.Ordinal(), X, {"beta": [0.5], "cutpoints": [-0.5, 0.5, 2.6]}, replicates=200, seed=0
+    )
     empty = (batch.y < 3).all(axis=1)
     assert 50 < empty.sum() < 150
     post = jp.sample(jp.Ordinal(), batch, seed=0, progress=False)
@@ -95,15 +102,28 @@ def test_an_ordinal_design_may_not_hold_an_intercept():
 
 
 def test_multinomial_coefficients_follow_what_varies():
-    data = jp.Data.from_formula("choice ~ gcost + income", jp.datasets.travel(), unit="individual", within="mode")
+    data = jp.Data.from_formula(
+        "choice ~ gcost + income", jp.datasets.travel(), unit="individual", within="mode"
+    )
     names = bind(jp.Multinomial(), data).layout.coords["coef"]
-    assert names == ["Intercept:bus", "Intercept:car", "Intercept:train", "gcost", "income:bus", "income:car", "income:train"]
+    assert names == [
+        "Intercept:bus",
+        "Intercept:car",
+        "Intercept:train",
+        "gcost",
+        "income:bus",
+        "income:car",
+        "income:train",
+    ]
 
 
 def test_choice_probabilities_are_positive_and_right():
     available = np.array([[1, 1, 1], [0, 1, 1], [1, 1, 1]], bool)
     design = np.array([[0, 0.5, -0.3], [0, 0.5, -0.3], [0, 30, -30]])[..., None]
-    problem, cov = bind(jp.Multinomial(), jp.Data(design, [0, 1, 2], available=available)), np.array([[1, 0.4], [0.4, 2]])
+    problem, cov = (
+        bind(jp.Multinomial(), jp.Data(design, [0, 1, 2], available=available)),
+        np.array([[1, 0.4], [0.4, 2]]),
+    )
     params = at(beta=[1], cov=cov)
     shares = problem.probabilities(params, problem.data)[0, 0]
     np.testing.assert_allclose(shares.sum(axis=1), 1)
@@ -131,13 +151,26 @@ def test_an_unusable_covariance_is_explained(cov, message):
 def test_counts_with_no_covariate_of_the_alternatives_warn_and_fit_the_shares():
     counts = np.array([50, 100, 150])
     with pytest.warns(jp.FitWarning, match="No covariate varies"):
-        post = jp.sample(jp.Multinomial(), jp.Data(np.ones((3, 1)), ["a", "b", "c"], weights=counts), seed=0, progress=False)
-    np.testing.assert_allclose(jp.predict(post, [[1.0]]).mean(["chain", "draw", "row"]), counts / 300, atol=0.005)
+        post = jp.sample(
+            jp.Multinomial(),
+            jp.Data(np.ones((3, 1)), ["a", "b", "c"], weights=counts),
+            seed=0,
+            progress=False,
+        )
+    np.testing.assert_allclose(
+        jp.predict(post, [[1.0]]).mean(["chain", "draw", "row"]), counts / 300, atol=0.005
+    )
 
 
 def pair(seed, rho=0.5):
     design = np.column_stack([np.ones(200), np.linspace(-1, 1, 200)])
-    return jp.simulate(jp.Multivariate(), design, {"beta": [0, 1, 0.5, -1], "corr": [[1, rho], [rho, 1]]}, replicates=50, seed=seed)
+    return jp.simulate(
+        jp.Multivariate(),
+        design,
+        {"beta": [0, 1, 0.5, -1], "corr": [[1, rho], [rho, 1]]},
+        replicates=50,
+        seed=seed,
+    )
 
 
 def test_identical_outcomes_in_one_dataset_touch_no_other():
@@ -145,9 +178,12 @@ def test_identical_outcomes_in_one_dataset_touch_no_other():
     y = batch.y.copy()
     y[7, :, 1] = y[7, :, 0]
     options = {"seed": 0, "chains": 2, "draws": 300, "progress": False}
-    clean, mixed = (jp.sample(jp.Multivariate(), jp.Batch(batch.X, each), **options)["corr"].values for each in (batch.y, y))
+    clean, mixed = (
+        jp.sample(jp.Multivariate(), jp.Batch(batch.X, each), **options)["corr"].values
+        for each in (batch.y, y)
+    )
     np.testing.assert_array_equal(np.delete(clean, 7, axis=2), np.delete(mixed, 7, axis=2))
-    assert 0.9 < mixed[:, :, 7, 0, 1].min() and mixed[:, :, 7, 0, 1].max() < 1
+    assert mixed[:, :, 7, 0, 1].min() > 0.9 and mixed[:, :, 7, 0, 1].max() < 1
 
 
 def test_a_blank_outcome_is_never_a_failure():
@@ -157,16 +193,22 @@ def test_a_blank_outcome_is_never_a_failure():
     problem = bind(jp.Multivariate(), jp.Data(data.X, y))
     terms = problem.log_likelihood(at(beta=[0, 1, 0.5, -1], corr=[[1, 0.5], [0.5, 1]]))[0, 0]
     blank = np.isnan(y[:, 1])
-    np.testing.assert_allclose(terms[blank], stats.norm.logcdf((2 * y[:, 0] - 1) * data.X[:, 1])[blank], atol=1e-9)
+    np.testing.assert_allclose(
+        terms[blank], stats.norm.logcdf((2 * y[:, 0] - 1) * data.X[:, 1])[blank], atol=1e-9
+    )
 
 
 def test_a_structured_correlation_follows_its_users_prior():
     # With one outcome seen in each row the data say nothing about it, so its posterior is its prior.
     y = np.where(np.arange(60)[:, None] % 2 == [0, 1], (X > 0).astype(float), np.nan)
     prior = jp.Structured(
-        lambda t: jnp.array([[1, t[0]], [t[0], 1]]), [0.5], lambda t: jnp.where(t[0] > 0, 2 * jnp.log(jnp.abs(t[0])), -jnp.inf)
+        lambda t: jnp.array([[1, t[0]], [t[0], 1]]),
+        [0.5],
+        lambda t: jnp.where(t[0] > 0, 2 * jnp.log(jnp.abs(t[0])), -jnp.inf),
     )
-    post = jp.sample(jp.Multivariate(corr=prior), jp.Data(np.ones((60, 1)), y), seed=0, draws=5000, progress=False)
+    post = jp.sample(
+        jp.Multivariate(corr=prior), jp.Data(np.ones((60, 1)), y), seed=0, draws=5000, progress=False
+    )
     row = post.summary().loc["theta[0]"]
     assert post.status == "ok" and abs(row["mean"] - 0.75) < 4 * row["mcse"]
     np.testing.assert_allclose(post["corr"][..., 0, 1], post["theta"][..., 0])
@@ -184,4 +226,6 @@ def test_every_vector_gives_a_correlation_matrix_and_back(corr):
     vectors = np.random.default_rng(0).normal(size=(50, structure.count))
     matrices = structure.parameters(vectors)["corr"]
     assert (np.linalg.eigvalsh(matrices) > 0).all() and (np.diagonal(matrices, axis1=1, axis2=2) == 1).all()
-    np.testing.assert_allclose([structure.locate({"corr": matrix}) for matrix in matrices], vectors, atol=1e-7)
+    np.testing.assert_allclose(
+        [structure.locate({"corr": matrix}) for matrix in matrices], vectors, atol=1e-7
+    )

@@ -24,7 +24,9 @@ def rare():
 
 def housing():
     levels = ["Low", "Medium", "High"]
-    return jp.Data.from_formula("sat ~ infl + type + cont", jp.datasets.housing(), levels=levels, weights="freq")
+    return jp.Data.from_formula(
+        "sat ~ infl + type + cont", jp.datasets.housing(), levels=levels, weights="freq"
+    )
 
 
 def three_modes():
@@ -36,7 +38,9 @@ def wheeze():
 
 
 def older_wheeze():
-    return jp.Data.from_formula("resp ~ age + smoke", jp.datasets.wheeze().query("age >= 0"), unit="id", within="age")
+    return jp.Data.from_formula(
+        "resp ~ age + smoke", jp.datasets.wheeze().query("age >= 0"), unit="id", within="age"
+    )
 
 
 CASES = {
@@ -45,10 +49,16 @@ CASES = {
     "logit_finney": (finney, jp.Binary("logit", VAGUE)),
     "t8_finney": (finney, jp.Binary(jp.StudentT(8), VAGUE)),
     "tgrid_finney": (finney, jp.Binary(jp.StudentT([4, 8, 16, 32]), VAGUE)),
-    "subspace_finney": (finney, jp.Binary(prior=jp.Subspace([[1, 0], [0, 1], [0, 1]], log_variances=range(-8, 5)))),
+    "subspace_finney": (
+        finney,
+        jp.Binary(prior=jp.Subspace([[1, 0], [0, 1], [0, 1]], log_variances=range(-8, 5))),
+    ),
     "probit_rare": (rare, jp.Binary(prior=VAGUE)),
     "ordinal_housing": (housing, jp.Ordinal(prior=jp.Flat())),
-    "multinomial_pattern": (three_modes, jp.Multinomial(jp.Flat(), jp.Pattern([[1, "rho", 0], ["rho", 1, 0], [0, 0, 1]]))),
+    "multinomial_pattern": (
+        three_modes,
+        jp.Multinomial(jp.Flat(), jp.Pattern([[1, "rho", 0], ["rho", 1, 0], [0, 0, 1]])),
+    ),
     "multinomial_free": (three_modes, jp.Multinomial(jp.Normal(0, sd=1), jp.InverseWishart(df=8))),
     "multivariate_probit": (wheeze, jp.Multivariate(prior=jp.Flat(), corr=jp.Exchangeable())),
     "multivariate_logit": (older_wheeze, jp.Multivariate("logit", jp.Flat())),
@@ -73,11 +83,15 @@ def discrepancies(post, case):
                 np.testing.assert_allclose(values, mean, atol=1e-12)
                 continue
             found[f"mean {name} {j}"] = z_score(values, weights, mean, sd**2, reference["reference_ess"])
-            found[f"variance {name} {j}"] = z_score(squares, weights, sd**2, squares.var(), reference["reference_ess"])
+            found[f"variance {name} {j}"] = z_score(
+                squares, weights, sd**2, squares.var(), reference["reference_ess"]
+            )
         if shares := reference.get(f"{name}_probabilities"):
             for value, share in zip(post.probabilities(name)[name].values, shares, strict=True):
                 hits = np.isclose(draws[..., 0], value).astype(float)
-                found[f"{name} = {value}"] = z_score(hits, weights, share, share * (1 - share), reference["reference_ess"])
+                found[f"{name} = {value}"] = z_score(
+                    hits, weights, share, share * (1 - share), reference["reference_ess"]
+                )
     return found
 
 

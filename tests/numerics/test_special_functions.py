@@ -87,7 +87,7 @@ def test_ghk_agrees_with_scipy(size):
     points, weights = ghk.integration_rule(size - 1)
     root, bounded = jnp.linalg.cholesky(cov)[..., None], jnp.ones((size, 1), bool)
     regions = [
-        (ghk.Intervals(jnp.array(lower)[:, None], jnp.array(upper)[:, None], bounded, bounded), lower, upper),
+        (ghk.Intervals(jnp.array(lower)[:, None], jnp.array(upper)[:, None]), lower, upper),
         (ghk.HalfLines(-1.0 * bounded, -jnp.array(lower)[:, None], bounded), lower, np.full(size, np.inf)),
     ]
     for region, low, high in regions:
