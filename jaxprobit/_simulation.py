@@ -127,7 +127,7 @@ def _inspected(function: Callable[[Any], Any]) -> tuple[Callable[[Any], Any], tu
     def draw(words: Any) -> Any:
         return jax.numpy.asarray(function(random.key_from(words)))
 
-    words = np.zeros(2, np.uint32)
+    words: Any = np.zeros(2, np.uint32)
     with devices.computing_in(np.float32):
         try:
             first, second = (jax.jit(lambda own: draw(own)).lower(words) for _ in range(2))

@@ -151,7 +151,7 @@ def advancer(block: Block) -> Callable[..., tuple[Any, Any, Array]]:
         if not block.in_turn:
             return run(sampler, keys, states, bounds)
         apart = jax.tree.map(lambda leaf: leaf[:, None], (sampler, keys, states))
-        *results, reached = lax.map(lambda own: run(*own, bounds), apart)
+        *results, reached = lax.map(lambda own: run(own[0], own[1], own[2], bounds), apart)
         states, records = jax.tree.map(lambda leaf: leaf[:, 0], results)
         return states, records, reached[0]
 

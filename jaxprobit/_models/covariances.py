@@ -69,7 +69,8 @@ class Pattern:
         if (unequal := np.argwhere(cells != cells.T)).size:
             i, j = unequal[0]
             raise ValueError(
-                f"Pattern must be symmetric, but [{i}][{j}] is {cells[i, j]!r} and [{j}][{i}] is {cells[j, i]!r}."
+                f"Pattern must be symmetric, but [{i}][{j}] is {cells[i, j]!r} "
+                f"and [{j}][{i}] is {cells[j, i]!r}."
             )
         settle(self, matrix=cells)
 

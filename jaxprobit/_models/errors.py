@@ -20,7 +20,7 @@ def pick(options: Array, index: Array) -> Array:
 
 
 class Errors(ABC):
-    """A symmetric distribution. In several dimensions it is a t or normal vector, seen through ``to_copula``."""
+    """A symmetric distribution. Its vectors are normal or t ones, seen through ``to_copula``."""
 
     @abstractmethod
     def log_cdf(self, x: Values) -> Values: ...

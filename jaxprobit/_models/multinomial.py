@@ -70,7 +70,8 @@ class ChoiceLikelihood(Likelihood):
         assert noise is not None
         count, dtype = self.alternatives, noise.dtype
         identity = np.eye(count, dtype=dtype)
-        contrasts = np.stack([np.delete(identity, j, axis=0) - identity[j] for j in range(count)])[..., 1:]
+        others = [np.delete(identity, j, axis=0) - identity[j] for j in range(count)]
+        contrasts = jnp.asarray(np.stack(others)[..., 1:])
         roots = small.cholesky(
             small.product(small.product(contrasts, self.latent_covariance(point.matrix)), contrasts.mT)
         )
@@ -125,8 +126,8 @@ class MultinomialProblem(Problem):
         count = self.structure.count
         if count and not self.varies.any():
             self.cautions = (
-                "No covariate varies over the alternatives, so the data say next to nothing about cov, and beta "
-                "depends on its prior. Fix cov with a Pattern of numbers, or add such a covariate.",
+                "No covariate varies over the alternatives, so the data say next to nothing about cov, "
+                "and beta depends on its prior. Fix cov with a Pattern of numbers, or add such a covariate.",
             )
         if not (self.structure.stated_by_user and count):
             return
@@ -138,8 +139,9 @@ class MultinomialProblem(Problem):
         slopes = (differences / differences[:, :1])[:-1] - differences[-1] / differences[-1, 0]
         if (rank := np.linalg.matrix_rank(slopes, tol=1e-9)) < count:
             raise ValueError(
-                f"cov is not identified: it has {count} free parameters, but choices depend only on differences "
-                f"of utilities, up to scale, and those determine {rank} of them. Fix or tie more entries."
+                f"cov is not identified: it has {count} free parameters, but choices depend only on "
+                f"differences of utilities, up to scale, and those determine {rank} of them. "
+                "Fix or tie more entries."
             )
 
     def design(self, rows: Batch) -> Float[np.ndarray, "#datasets rows alternatives q"]:

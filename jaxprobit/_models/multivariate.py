@@ -53,8 +53,9 @@ class Multivariate(Model):
 
     def _awaiting(self, design: Batch, params: dict[str, Any], levels: Any, outcomes: Any) -> Batch:
         outcomes = design.within if outcomes is None else outcomes
-        if outcomes is None and ("corr" in params or isinstance(self.corr, Pattern)):
-            outcomes = len(params["corr"] if "corr" in params else self.corr.matrix)  # type: ignore[union-attr]
+        matrix = params.get("corr", self.corr.matrix if isinstance(self.corr, Pattern) else None)
+        if outcomes is None and matrix is not None:
+            outcomes = len(matrix)
         if outcomes is None:
             raise ValueError(
                 "The number of outcomes is unknown. Give 'corr' among the parameters, or outcomes=."

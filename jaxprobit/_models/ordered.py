@@ -40,8 +40,8 @@ def refuse_hidden_intercept(problem: Problem) -> None:
     guilty = dependent[0, :count] & design[0, :, :count].any(axis=0)
     names = ", ".join(repr(name) for name in np.array(problem.layout.coords["coef"])[guilty].tolist())
     raise ValueError(
-        f"The cutpoints play the part of an intercept, but the design already holds one in {names}. Remove the "
-        "constant column, or one dummy of a full set; in a formula, leave out '0 +' and '- 1'."
+        f"The cutpoints play the part of an intercept, but the design already holds one in {names}. "
+        "Remove the constant column, or one dummy of a full set; in a formula, leave out '0 +' and '- 1'."
     )
 
 

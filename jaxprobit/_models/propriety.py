@@ -75,11 +75,12 @@ def impropriety(problem: Problem) -> list[str | None]:
         if found.dependent[d].any():
             why = dependence_message(problem, involved)
         elif found.infinite[d].any():
-            why = f"The data are separated: the likelihood keeps rising as {names_of(problem, involved)} go to infinity"
+            names = names_of(problem, involved)
+            why = f"The data are separated: the likelihood keeps rising as {names} go to infinity"
         elif found.undecided[d]:
             why = "The data are so nearly separated that rounding error hides the answer"
         else:
-            why = f"The t link's tails are too heavy to be sure that these rows bound {flat.shape[-1]} flat parameters"
+            why = f"The t link's tails are too heavy for so few rows and {flat.shape[-1]} flat parameters"
         reasons[d] = (
             f"The posterior is improper under this flat prior, or can't be shown proper. {why}. {_CURE}."
         )

@@ -59,7 +59,7 @@ class PartialCorrelations(Shape):
 
 @pytree
 class NormalisedCovariance(Shape):
-    """An inverse Wishart matrix over ``weights @ diagonal``, from a log-Cholesky factor that starts with 1."""
+    """An inverse Wishart matrix over ``weights @ diagonal``, from a log-Cholesky factor led by 1."""
 
     df: Float[Array, ""]
     scale_root: Matrix

@@ -106,7 +106,8 @@ def log_weights(
     size, units = region[0].shape
     zero = jnp.zeros((uniforms.shape[1], units), root.dtype)
     if size <= _MOST_UNROLLED:
-        total, draws = zero, []
+        total = zero
+        draws: list[Values] = []
         for j, (row, *own) in enumerate(zip(jnp.unstack(root), *map(jnp.unstack, region), strict=True)):
             side, entries = type(region)(*own), jnp.unstack(row)
             shift = sum((entry * draw for entry, draw in zip(entries, draws, strict=False)), 0.0)

@@ -79,8 +79,9 @@ def check_method(problem: Problem, method: str) -> None:
         if (fractional := np.argwhere(weights != np.round(weights))).size:
             dataset, row = fractional[0]
             raise ValueError(
-                f"This sampler draws a latent for each counted case, so weights must be whole numbers; row {row} "
-                f"of dataset {dataset} has {weights[dataset, row]}. Binary and Ordinal take any weights with method='auto'."
+                "This sampler draws a latent for each counted case, so weights must be whole numbers; "
+                f"row {row} of dataset {dataset} has {weights[dataset, row]}. Binary and Ordinal take any "
+                "weights with method='auto'."
             )
         check_limit("rows", int(problem.most_cases), "One row for each counted case")
 

@@ -8,12 +8,9 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-from jaxprobit._engine.threads import core_count, parallel_map
 from jaxprobit._studies.blocks import Block, BlockFits, Plan
-from jaxprobit._studies.estimators import MLE, Bayes
 
 _ASSUMED_WORKERS = 32  # for an executor that doesn't say, or a cluster whose jobs are still queued
-_LOCAL_BLOCKS = 4
 _SPAWN = 'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))'
 
 
@@ -44,11 +41,7 @@ def run_blocks(
 ) -> Generator[tuple[Block, BlockFits], None, None]:
     """Each block with its fits, in the order in which they finish."""
     if executor is None:
-        # A few at once, so that one block's Python overlaps another's compiled code. A user's own
-        # estimator may not be safe on threads.
-        built_in = all(isinstance(estimator, Bayes | MLE) for estimator in plan.estimators.values())
-        while wave := list(islice(blocks, min(core_count(), _LOCAL_BLOCKS) if built_in else 1)):
-            yield from zip(wave, parallel_map(plan.run, wave), strict=True)
+        yield from ((block, plan.run(block)) for block in blocks)
     elif _is_dask_client(executor):
         with_futures = executor.get_executor(pure=False)
         yield from _stream(

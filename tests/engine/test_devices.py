@@ -115,7 +115,8 @@ jax.device_put = lambda tree, device=None: used.add(device) or put(tree, device)
 X = np.random.default_rng(0).normal(size=(700, 3))
 batch = jp.simulate(jp.Binary(), X, {"beta": [0.5, 0, -0.5]}, replicates=23, seed=0)
 posts = [jp.sample(jp.Binary(), data, seed=1, chains=5, draws=300) for data in (batch, batch[0])]
-print(hashlib.sha256(b"".join(post["beta"].values.tobytes() for post in posts)).hexdigest(), len(used - {None}))
+digest = hashlib.sha256(b"".join(post["beta"].values.tobytes() for post in posts)).hexdigest()
+print(digest, len(used - {None}))
 """
 
 
@@ -134,7 +135,8 @@ import os, sys, warnings, jax, numpy, pandas, scipy.special
 state = lambda: (dict(jax.config.values), dict(os.environ), list(warnings.filters))
 before = state()
 import jaxprobit
-print(state() == before, sorted({"arviz", "matplotlib", "blackjax", "optax", "xarray", "dask"} & set(sys.modules)))
+heavy = {"arviz", "matplotlib", "blackjax", "optax", "xarray", "dask"}
+print(state() == before, sorted(heavy & set(sys.modules)))
 """
 
 
