@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxprobit._data import Batch, Data, as_batch
 from jaxprobit._data.cases import one_row_for_each_case
+from jaxprobit._data.options import whole_number
 from jaxprobit._engine import devices, stacks
 from jaxprobit._engine.keys import chain_keys, resolve_seed
 from jaxprobit._engine.memory import require_memory
@@ -18,7 +19,6 @@ from jaxprobit._models import stated
 from jaxprobit._models.base import Model, Problem, check_model
 from jaxprobit._models.layout import Layout, Parameters
 from jaxprobit._numerics import random
-from jaxprobit._sampling import whole_number
 
 # Streams apart from the samplers', so that one seed may serve for both simulating and fitting.
 _DESIGN_STREAM, _RESPONSE_STREAM = 101, 102

@@ -12,12 +12,13 @@ from jaxprobit._analysis.quantities import (
     plain_parameters,
     total_log_likelihood,
 )
+from jaxprobit._data.options import whole_number
 from jaxprobit._models.layout import Parameters
 from jaxprobit._results import Posterior
 from jaxprobit._results.convergence import MIN_ESS
 from jaxprobit._results.evaluation import pooled
 from jaxprobit._results.status import first_few, warn
-from jaxprobit._results.summaries import blocks, check_count
+from jaxprobit._results.summaries import blocks
 
 Points = Float[np.ndarray, "sample free"]
 
@@ -47,9 +48,9 @@ def log_marginal_likelihood(
     grid of degrees of freedom. ``seed`` defaults to the posterior's. The prior must be proper.
     """
     check_posterior(post, "log_marginal_likelihood")
-    check_count("draws", draws, MIN_ESS)
+    whole_number(draws, "draws", MIN_ESS)
     if seed is not None:
-        check_count("seed", seed, 0)
+        whole_number(seed, "seed", 0)
     check_usable(post)
     # The model refuses, with the cure, a prior that has no normalised density.
     post._problem.log_prior(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxprobit._data import Batch
+from jaxprobit._data.options import check_level
 from jaxprobit._models.base import weights_of
 from jaxprobit._models.layout import Parameters
 from jaxprobit._results import Estimate, Posterior
@@ -17,7 +18,7 @@ from jaxprobit._results.estimate import wald
 from jaxprobit._results.evaluation import distinct_rows, evaluate, pooled
 from jaxprobit._results.result import Axes
 from jaxprobit._results.status import first_few, warn
-from jaxprobit._results.summaries import check_level, describe
+from jaxprobit._results.summaries import describe
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -33,10 +33,6 @@ class Errors(ABC):
         """The df of the scale mixture; None for normal errors."""
         return None
 
-    @property
-    def grid_size(self) -> int:
-        return 1
-
     def at(self, index: Array) -> "Errors":
         """The distribution at one point of the df grid."""
         return self
@@ -106,10 +102,6 @@ class Student(Errors):
     @property
     def df(self) -> Array:
         return self.table.df
-
-    @property
-    def grid_size(self) -> int:
-        return self.table.df.shape[-1]
 
     def at(self, index: Array) -> "Student":
         return jax.tree.map(lambda options: pick(options, index), self)

@@ -9,7 +9,7 @@ from jaxprobit._models.base import Problem
 from jaxprobit._models.layout import Parameters
 from jaxprobit._models.priors import CutpointPrior
 from jaxprobit._models.values import require_type
-from jaxprobit._numerics.separation import dependent_columns
+from jaxprobit._numerics.rank import dependent_columns
 
 
 def check_cutpoint_prior(prior: object) -> None:

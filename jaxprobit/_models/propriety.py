@@ -7,7 +7,8 @@ from jaxtyping import Bool, Float
 
 from jaxprobit._models.base import Problem
 from jaxprobit._models.target import Rows
-from jaxprobit._numerics.separation import dependent_columns, find_separation
+from jaxprobit._numerics.rank import dependent_columns
+from jaxprobit._numerics.separation import find_separation
 
 _CURE = "Use a proper prior, such as the default Weak() or Normal(0, sd=...)"
 

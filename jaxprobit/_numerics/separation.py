@@ -1,4 +1,4 @@
-"""Whether a likelihood rises for ever along some direction, and which columns of a design are dependent.
+"""Whether a likelihood rises for ever along some direction.
 
 The input is a matrix C of constraints: a direction v separates when C v >= 0 and C v != 0. Most datasets
 are settled together by Newton steps. For each of the rest we ask for the point of the rows' convex hull that
@@ -7,25 +7,33 @@ and names rows that no direction can make positive; those are projected out and 
 Each answer is checked against the rounding error of the rows, and rows equal to within it count as tied.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-_EPS = float(np.finfo(np.float64).eps)
+from jaxprobit._numerics.rank import (
+    EPS,
+    dataset_blocks,
+    equilibrate,
+    in_null_space,
+    row_lengths,
+    safe_divide,
+    singular_axes,
+    undetermined,
+    unit_rows,
+)
+
 _LEAST_NOISE = 1e-14  # the error that our own arithmetic may leave in a row of unit length
 _MOST_NOISE = 1e-3  # beyond this the rows have too few digits left to judge
 _NEWTON_STEPS = 12
 _NEWTON_ROWS = 20_000  # longer datasets are settled sooner on a subset of their rows
-_BLOCK_ELEMENTS = 2**18
 
 
 class Separation(NamedTuple):
     """The answer for each dataset; all False and 0 where ``decided`` is False."""
 
     decided: Bool[np.ndarray, " datasets"]
-    separated: Bool[np.ndarray, " datasets"]
     rows: Bool[np.ndarray, "datasets rows"]  # the largest set that one direction makes strictly positive
     infinite: Bool[np.ndarray, "datasets columns"]  # parameters that the other rows don't determine
     sign: Int[np.ndarray, "datasets columns"]  # +1 or -1 if all directions that separate ``rows`` agree
@@ -49,54 +57,24 @@ class _Undecided(Exception):
     """Neither answer survived its check."""
 
 
-def dependent_columns(X: Float[np.ndarray, "datasets rows columns"]) -> Bool[np.ndarray, "datasets columns"]:
-    """The columns that take part in an exact linear dependence, zero columns included, at any scale."""
-    X = np.asarray(X, dtype=np.float64)
-    dependent = np.zeros((len(X), X.shape[2]), dtype=bool)
-    for block in _blocks(X):
-        scaled = _unit_columns(X[block])
-        doubtful = block[np.linalg.eigvalsh(scaled.mT @ scaled)[:, 0] < 1e-8]
-        if doubtful.size:
-            dependent[doubtful] = _undetermined(_unit_columns(_equilibrate(X[doubtful])))
-    return dependent
-
-
-def find_separation(
-    C: Float[np.ndarray, "datasets rows columns"],
-    multipliers: Float[np.ndarray, "datasets rows"] | None = None,
-) -> Separation:
-    """Find complete or partial separation in constraints of full column rank; zero rows are padding.
-
-    ``multipliers`` are positive weights L with C'L near 0, such as the score weights at a Newton solution.
-    They only save time: wrong or non-finite ones change no answer.
-    """
+def find_separation(C: Float[np.ndarray, "datasets rows columns"]) -> Separation:
+    """Find complete or partial separation in constraints of full column rank; zero rows are padding."""
     C = np.asarray(C, dtype=np.float64)
     D, m, d = C.shape
-    flags = (np.zeros(shape, dtype=bool) for shape in (D, D, (D, m), (D, d)))
+    flags = (np.zeros(shape, dtype=bool) for shape in (D, (D, m), (D, d)))
     found = Separation._make((*flags, np.zeros((D, d), dtype=int)))
     found.decided[:] = d == 0
-    for block in _blocks(C):
+    for block in dataset_blocks(C):
         block = block[np.isfinite(C[block]).all(axis=(1, 2))]
-        if multipliers is not None:
-            overlaps = _certified(C[block], np.broadcast_to(multipliers, (D, m))[block])
-            found.decided[block[overlaps]] = True
-            block = block[~overlaps]
         if block.size and m >= d:
             _settle(C[block], block, found)
-    found.separated[:] = found.rows.any(axis=1)
     return found
 
 
-def _blocks(array: np.ndarray) -> Iterator[np.ndarray]:
-    size = max(_BLOCK_ELEMENTS // max(array[:1].size, 1), 1)
-    for start in range(0, len(array) if array.shape[2] else 0, size):
-        yield np.arange(start, min(start + size, len(array)))
-
-
 def _settle(C: np.ndarray, block: np.ndarray, found: Separation) -> None:
-    C = _equilibrate(C)
+    C = equilibrate(C)
     rows, basis = _whiten(C)
-    real = _lengths(C) > 0
+    real = row_lengths(C) > 0
     usable = rows.noise.max(axis=1) < _MOST_NOISE
     overlaps, complete, directions = _newton(rows, real, usable & (real.sum(axis=1) <= _NEWTON_ROWS))
     found.decided[block[overlaps]] = True
@@ -114,71 +92,16 @@ def _settle(C: np.ndarray, block: np.ndarray, found: Separation) -> None:
         found.rows[at, real[i]], found.infinite[at], found.sign[at] = answer
 
 
-def _lengths(rows: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("...j,...j->...", rows, rows))
-
-
-def _divide(array: np.ndarray, by: np.ndarray) -> np.ndarray:
-    return array / np.where(by > 0, by, 1.0)
-
-
-def _unit_rows(rows: np.ndarray) -> np.ndarray:
-    return _divide(rows, _lengths(rows)[..., None])
-
-
-def _unit_columns(X: np.ndarray) -> np.ndarray:
-    columns = np.ascontiguousarray(X.mT)
-    return _unit_rows(_divide(columns, np.abs(columns).max(axis=-1, keepdims=True, initial=0))).mT
-
-
-def _equilibrate(C: np.ndarray) -> np.ndarray:
-    """Rescale by powers of two: columns by a typical size, which one outlier can't move, then rows."""
-    exponents = np.frexp(C)[1].sum(axis=-2, keepdims=True) // np.maximum(
-        (C != 0).sum(axis=-2, keepdims=True), 1
-    )
-    C = np.ldexp(C, -exponents.astype(np.int32))
-    return np.ldexp(C, -np.frexp(np.abs(C).max(axis=-1, keepdims=True))[1])
-
-
-def _spectrum(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A singular value and a right singular vector (as a row) for every column, even with few rows."""
-    tall = X.shape[-2] > 4 * X.shape[-1]
-    _, values, vectors = np.linalg.svd(np.linalg.qr(X, mode="r") if tall else X)
-    padded = np.zeros(vectors.shape[:-1])
-    padded[..., : values.shape[-1]] = values
-    return padded, vectors
-
-
-def _in_null_space(values: np.ndarray, vectors: np.ndarray, error: np.ndarray | float) -> np.ndarray:
-    """The coordinates in which the null space is larger than a perturbation of ``error`` explains."""
-    null = values <= error
-    leak = np.where(null, 0.0, _divide(np.asarray(error), values))
-    return _lengths(vectors.mT * null[..., None, :]) > np.minimum(
-        _lengths(vectors.mT * leak[..., None, :]), 0.1
-    )
-
-
-def _undetermined(X: np.ndarray, nullity: int | None = None) -> np.ndarray:
-    values, vectors = _spectrum(X)
-    rows = X.any(axis=-1).sum(axis=-1, keepdims=True)
-    error = 8 * _EPS * np.sqrt(rows + X.shape[-1]) * values[..., :1]
-    if nullity is not None:
-        error = np.maximum(error, 2 * values[-nullity])
-        if nullity < len(values):
-            error = np.minimum(error, (values[-nullity - 1] + values[-nullity]) / 2)
-    return _in_null_space(values, vectors, error)
-
-
 def _whiten(C: np.ndarray) -> tuple[_Rows, np.ndarray]:
     """The rows of C @ basis, spread evenly over the sphere, and that basis."""
     basis, rows = np.eye(C.shape[-1]), C
     for _ in range(2):
-        values, vectors = _spectrum(_unit_rows(rows))
-        basis = basis @ _divide(vectors.mT, np.maximum(values, _EPS * values[..., :1])[..., None, :])
+        values, vectors = singular_axes(unit_rows(rows))
+        basis = basis @ safe_divide(vectors.mT, np.maximum(values, EPS * values[..., :1])[..., None, :])
         rows = C @ basis
-    lengths = _lengths(rows)
-    cancellation = _divide(_lengths(np.abs(C) @ np.abs(basis)), lengths)
-    return _Rows(_divide(rows, lengths[..., None]), _LEAST_NOISE + _EPS * cancellation), basis
+    lengths = row_lengths(rows)
+    cancellation = safe_divide(row_lengths(np.abs(C) @ np.abs(basis)), lengths)
+    return _Rows(safe_divide(rows, lengths[..., None]), _LEAST_NOISE + EPS * cancellation), basis
 
 
 def _step(rows: _Rows, L: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -190,18 +113,10 @@ def _step(rows: _Rows, L: np.ndarray, curvature: np.ndarray) -> tuple[np.ndarray
     C = rows.unit
     values, vectors = np.linalg.eigh((C.mT * curvature[:, None]) @ C)
     error = (L * (rows.noise + 1e-12)).sum(axis=1)
-    along = _divide(L[:, None] @ C @ vectors, np.maximum(values, error[:, None])[:, None])
+    along = safe_divide(L[:, None] @ C @ vectors, np.maximum(values, error[:, None])[:, None])
     step = (along @ vectors.mT)[:, 0]
     small = np.abs(C @ step[..., None]).max(axis=(1, 2), initial=0) < 0.5
     return step, small & (4 * error < values[:, 0])
-
-
-def _certified(C: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-    C = _unit_columns(C)
-    lengths = _lengths(C)
-    L = np.where(np.isfinite(multipliers) & (multipliers > 0), multipliers, 0.0).astype(np.float64) * lengths
-    L = _divide(L, L.max(axis=1, keepdims=True, initial=0))
-    return _step(_Rows(_divide(C, lengths[..., None]), np.asarray(_LEAST_NOISE)), L, L)[1]
 
 
 def _newton(rows: _Rows, real: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -218,7 +133,7 @@ def _newton(rows: _Rows, real: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarr
         step, overlaps[active] = _step(own, L, L * (1 - L))
         directions[active] += step
         margins = (own.unit @ directions[active, :, None])[..., 0]
-        positive = margins > 4 * own.noise * _lengths(directions[active])[:, None]
+        positive = margins > 4 * own.noise * row_lengths(directions[active])[:, None]
         complete[active] = (positive | ~real[active]).all(axis=1)
         going = ~(overlaps | complete)[active]
         active, margins = active[going], margins[going]
@@ -242,7 +157,7 @@ def _examine(C: np.ndarray, rows: _Rows, basis: np.ndarray) -> tuple[np.ndarray,
     positive[free] = True
     if not tied.size:
         return positive, ~infinite, _signs(rows, _parameter_rows(basis), split.direction)
-    infinite = _undetermined(C[~positive], nullity)
+    infinite = undetermined(C[~positive], nullity)
     if not infinite.any():
         raise _Undecided
     sign[infinite] = _partial_signs(C[:, infinite], free, tied)
@@ -251,12 +166,12 @@ def _examine(C: np.ndarray, rows: _Rows, basis: np.ndarray) -> tuple[np.ndarray,
 
 def _project(rows: _Rows, tied: _Rows) -> tuple[_Rows, np.ndarray]:
     """The rows as seen by directions that keep ``tied`` at zero, and which of them can still move."""
-    values, vectors = _spectrum(tied.in_noise_units())
+    values, vectors = singular_axes(tied.in_noise_units())
     spanned = values > 1
     remainder = rows.unit @ vectors[~spanned].T
-    noise = rows.noise + _lengths(rows.unit @ (vectors[spanned].T / values[spanned]))
-    lengths = _lengths(remainder)
-    return _Rows(_divide(remainder, lengths[:, None]), _divide(noise, lengths)), lengths > noise
+    noise = rows.noise + row_lengths(rows.unit @ (vectors[spanned].T / values[spanned]))
+    lengths = row_lengths(remainder)
+    return _Rows(safe_divide(remainder, lengths[:, None]), safe_divide(noise, lengths)), lengths > noise
 
 
 class _Split(NamedTuple):
@@ -274,18 +189,18 @@ def _split(rows: _Rows) -> _Split:
     lens, zooms = np.eye(d), 0
     while zooms < 4:
         chosen = rows.unit[subset]
-        support = subset[_nearest_face(_unit_rows(chosen @ lens) if zooms else chosen)]
+        support = subset[_nearest_face(unit_rows(chosen @ lens) if zooms else chosen)]
         face = rows.take(support)
         left, values, right = np.linalg.svd(face.in_noise_units(), full_matrices=len(support) > d)
         rank = int((values > 1).sum())
         if rank < len(support):
-            cancels = _in_null_space(np.append(values, np.zeros(len(support) - len(values))), left.T, 1.0)
+            cancels = in_null_space(np.append(values, np.zeros(len(support) - len(values))), left.T, 1.0)
             weights = left[cancels, -1]
             if cancels.any() and ((weights > 0).all() or (weights < 0).all()):
                 return _Split(None, support[cancels])
         else:
             direction = (1 / face.noise) @ left / values @ right
-            slack = rows.unit @ direction - rows.noise * _lengths(direction)
+            slack = rows.unit @ direction - rows.noise * row_lengths(direction)
             if slack.min() > 0:
                 return _Split(direction, support[:0])
             slack[subset] = np.inf
@@ -294,7 +209,7 @@ def _split(rows: _Rows) -> _Split:
                 subset = np.concatenate([subset, worst])
                 continue
         # A face that nearly touches the origin defeats least squares: stretch its thin directions.
-        values, vectors = _spectrum(_unit_rows(face.unit @ lens))
+        values, vectors = singular_axes(unit_rows(face.unit @ lens))
         lens, zooms = lens @ (vectors.T / np.maximum(values, 1e-4)), zooms + 1
     raise _Undecided
 
@@ -319,7 +234,7 @@ def _nearest_face(rows: np.ndarray) -> np.ndarray:
 
 def _parameter_rows(basis: np.ndarray) -> _Rows:
     """Each parameter as a linear function of the whitened direction."""
-    return _Rows(_unit_rows(basis), np.full(len(basis), _LEAST_NOISE))
+    return _Rows(unit_rows(basis), np.full(len(basis), _LEAST_NOISE))
 
 
 def _partial_signs(C: np.ndarray, free: np.ndarray, tied: np.ndarray) -> np.ndarray:
@@ -346,5 +261,5 @@ def _signs(rows: _Rows, parameters: _Rows, direction: np.ndarray) -> np.ndarray:
         if sign[j]:
             trial.unit[0], trial.noise[0] = -sign[j] * parameters.unit[j], parameters.noise[j]
             if (other := _split(trial).direction) is not None:
-                sign[sign * (parameters.unit @ other) < -parameters.noise * _lengths(other)] = 0
+                sign[sign * (parameters.unit @ other) < -parameters.noise * row_lengths(other)] = 0
     return sign

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxprobit._data.options import check_level
 from jaxprobit._models.layout import Parameters
 from jaxprobit._results.result import Result
 from jaxprobit._results.status import first_few
-from jaxprobit._results.summaries import check_level
 
 if TYPE_CHECKING:
     import pandas as pd

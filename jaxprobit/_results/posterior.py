@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxprobit._data.options import whole_number
 from jaxprobit._models.layout import Parameters
 from jaxprobit._results import diagnostics, summaries
 from jaxprobit._results.convergence import MAX_PARETO_K, MAX_R_HAT, MIN_ESS, is_discrete
 from jaxprobit._results.export import to_arviz
 from jaxprobit._results.result import Result
 from jaxprobit._results.status import complaints, warn, warn_about
-from jaxprobit._results.summaries import Draws, Table, Weights, check_count
+from jaxprobit._results.summaries import Draws, Table, Weights
 from jaxprobit._results.weights import by_dataset, normalise, pareto_k, resample, weight_ess
 
 if TYPE_CHECKING:
@@ -111,7 +112,7 @@ class Posterior(Result):
         group share one starting point and that the groups start far apart, which ``init=`` can arrange.
         With independent starts, the default, every group has the same bias and the statistic can't see it.
         """
-        check_count("superchains", superchains, 2)
+        whole_number(superchains, "superchains", 2)
         if self._chains % superchains or self._chains * self._length == superchains:
             raise ValueError(
                 f"superchains must divide the {self._chains} chains into equal groups that each hold more "
@@ -131,7 +132,7 @@ class Posterior(Result):
         present number). This posterior is left as it is.
         """
         if draws is not None and ess is None and max_draws is None:
-            check_count("draws", draws, 1)
+            whole_number(draws, "draws", 1)
             longer = self._resume(int(draws))
             warn_about(longer)
             return longer
@@ -140,7 +141,7 @@ class Posterior(Result):
         if not isinstance(ess, Real) or not 0 < ess < math.inf:
             raise ValueError(f"ess must be a positive number; got {ess!r}.")
         limit = 100 * self._length if max_draws is None else max_draws
-        check_count("max_draws", limit, self._length)
+        whole_number(limit, "max_draws", self._length)
         return self._extend_to(float(ess), int(limit))
 
     def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:

@@ -1,12 +1,11 @@
 """Statistics of every column of an array of draws, in cache-sized blocks on every core."""
 
 from collections.abc import Callable, Sequence
-from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxprobit._data.options import check_level
 from jaxprobit._engine.threads import parallel_map
 from jaxprobit._results import diagnostics
 from jaxprobit._results.diagnostics import PerSeries, Series, pool, split
@@ -17,16 +16,6 @@ Weights = Float[np.ndarray, "chain draw dataset"] | None
 Table = Float[np.ndarray, "statistic dataset column"]
 
 BLOCK_VALUES = 2**17
-
-
-def check_level(level: float) -> None:
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}.")
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least:,}; got {value!r}.")
 
 
 def blocks(total: int, size: int) -> list[slice]:

@@ -9,9 +9,9 @@ from jaxprobit._models.base import Model, check_model
 from jaxprobit._results import Posterior, warn_about
 from jaxprobit._results.status import warn
 from jaxprobit._sampling.run import Run
-from jaxprobit._sampling.settings import Settings, whole_number
+from jaxprobit._sampling.settings import Settings
 
-__all__ = ["Settings", "sample", "sample_batch", "whole_number"]
+__all__ = ["Settings", "sample", "sample_batch"]
 
 
 def sample(

@@ -1,11 +1,11 @@
 """The options of ``sample``, checked before any data are seen."""
 
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from jaxprobit._data.options import whole_number
 from jaxprobit._engine.chains import MAX_ITERATIONS
 from jaxprobit._samplers import plan
 
@@ -38,9 +38,3 @@ class Settings:
             raise ValueError(
                 f"A chain may run {MAX_ITERATIONS // 8:,} iterations at most. Use more chains instead."
             )
-
-
-def whole_number(value: object, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
-    return int(value)

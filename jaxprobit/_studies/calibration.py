@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxprobit._data.options import whole_number
 from jaxprobit._engine.keys import resolve_seed
 from jaxprobit._engine.progress import progress_bar
 from jaxprobit._models.base import Model
 from jaxprobit._results import Posterior
 from jaxprobit._results.status import warn
-from jaxprobit._sampling import whole_number
 from jaxprobit._studies.estimators import Bayes
 from jaxprobit._studies.labels import derive_seed
 from jaxprobit._studies.ranks import THINNED_SIZES, Ranked, least_thinning, rank_truth, smooth_test

@@ -4,15 +4,14 @@ import os
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import jax
 
+from jaxprobit._data.options import check_level, whole_number
 from jaxprobit._engine.keys import resolve_seed
 from jaxprobit._engine.progress import progress_bar
 from jaxprobit._results.status import warn
-from jaxprobit._sampling import whole_number
 from jaxprobit._studies.blocks import Block, BlockFits, Estimator, Plan
 from jaxprobit._studies.checkpoint import Checkpoint
 from jaxprobit._studies.estimators import MLE, Bayes
@@ -54,8 +53,7 @@ def study(
     replicates = whole_number(replicates, "replicates", 1)
     if block_size is not None:
         block_size = whole_number(block_size, "block_size", 1)
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    check_level(level)
     x64 = bool(jax.config.read("jax_enable_x64"))
     plan = Plan(_scenarios(scenarios), _estimators(estimators), resolve_seed(seed), float(level), {}, x64)
     check_executor(executor, plan)

@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.optimize import linprog
 
-from jaxprobit._numerics.separation import dependent_columns, find_separation
+from jaxprobit._numerics.rank import dependent_columns
+from jaxprobit._numerics.separation import find_separation
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -44,9 +45,9 @@ def test_agrees_with_linear_programs(small):
     C = constraints(*small)
     found = find_separation(C)
     assert found.decided.all()
-    assert set(zip(found.separated, found.rows.all(axis=1), strict=True)) == {(0, 0), (1, 0), (1, 1)}
+    assert set(zip(found.rows.any(axis=1), found.rows.all(axis=1), strict=True)) == {(0, 0), (1, 0), (1, 1)}
     for i in range(len(C)):
-        for ours, expected in zip(found[2:], by_linear_programs(C[i]), strict=True):
+        for ours, expected in zip(found[1:], by_linear_programs(C[i]), strict=True):
             assert_array_equal(ours[i], expected)
 
 
@@ -61,13 +62,12 @@ def test_scale_and_shift_change_only_the_intercept(small, scale, shift):
     assert_array_equal(moved.sign[:, 1:], plain.sign[:, 1:])
 
 
-def test_neighbours_padding_and_multipliers_change_nothing(small):
+def test_neighbours_and_padding_change_nothing(small):
     C = constraints(*small)[:25]
     together = find_separation(C)
     padded = find_separation(np.pad(C, ((0, 0), (0, 5), (0, 0))))
     assert not padded.rows[:, 12:].any()
     others = [padded._replace(rows=padded.rows[:, :12])]
-    others += [find_separation(C, np.full(C.shape[:2], value)) for value in (1.0, 0.0, np.nan, 1e-300)]
     others.append([np.concatenate(f) for f in zip(*(find_separation(c[None]) for c in C), strict=True)])
     for other in others:
         for ours, expected in zip(other, together, strict=True):
