@@ -13,8 +13,9 @@ WHEEZE = jp.Data.from_formula("resp ~ age * smoke", jp.datasets.wheeze(), unit="
 
 def slow_fit(log_likelihood, start):
     """The obvious way: a general optimiser, and second differences."""
+    scale = abs(log_likelihood(start))  # so that the first step stays where the likelihood is defined
     best = optimize.minimize(
-        lambda p: -log_likelihood(p), start, method="BFGS", jac="3-point", options={"gtol": 1e-9}
+        lambda p: -log_likelihood(p) / scale, start, method="BFGS", jac="3-point", options={"gtol": 1e-12}
     ).x
     steps = 1e-4 * np.eye(len(best))
     hessian = [

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxprobit._numerics.pytree import pytree, static
 from jaxprobit._numerics.small import product
+from jaxprobit._numerics.squeeze import squeeze
 
 Vector = Float[Array, " parameters"]
 Matrix = Float[Array, "p p"]
@@ -87,8 +88,8 @@ class NormalisedCovariance(Shape):
 class LinearPattern(Shape):
     """``centre`` plus a combination of ``directions``, uniform where it is positive definite.
 
-    That region is convex, so each ray from the centre is squeezed into it by a tanh, and no move
-    ever meets the boundary. ``whitened`` holds the directions in the centre's own metric.
+    That region is convex, so each ray from the centre is squeezed into it, and no move ever meets
+    the boundary. ``whitened`` holds the directions in the centre's own metric.
     """
 
     centre: Matrix
@@ -96,17 +97,14 @@ class LinearPattern(Shape):
     whitened: Float[Array, "parameters p p"]
 
     def _squeeze(self, vector: Vector) -> tuple[Array, Array]:
-        if len(vector) == 0:
-            return jnp.zeros((), vector.dtype), jnp.ones((), vector.dtype)
-        reach = jnp.maximum(-jnp.linalg.eigvalsh(jnp.tensordot(vector, self.whitened, 1))[0], 1e-9)
-        return reach, jnp.tanh(reach) / reach
+        return squeeze(jnp.linalg.eigvalsh(jnp.sum(vector[:, None, None] * self.whitened, axis=0)))
 
     def matrix(self, vector: Vector) -> Matrix:
-        return self.centre + jnp.tensordot(vector * self._squeeze(vector)[1], self.directions, 1)
+        return self.centre + self._squeeze(vector)[0] * jnp.sum(vector[:, None, None] * self.directions, axis=0)
 
     def log_prior(self, vector: Vector) -> Array:
-        reach, factor = self._squeeze(vector)
-        return (len(vector) - 1) * jnp.log(factor) + 2 * _log_sech(reach)
+        factor, log_slope = self._squeeze(vector)
+        return (len(vector) - 1) * jnp.log(factor) + log_slope
 
 
 @pytree

@@ -12,6 +12,7 @@ from jaxprobit._engine import devices, stacks
 from jaxprobit._models import covariances, shapes
 from jaxprobit._models.layout import Entry, Layout, Parameters
 from jaxprobit._models.values import positive_definite
+from jaxprobit._numerics.squeeze import unsqueeze
 
 Matrix = Float[np.ndarray, "p p"]
 Vector = Float[np.ndarray, " parameters"]
@@ -182,8 +183,7 @@ class Patterned(Structure):
 
     def invert(self, matrix: Matrix) -> Vector:
         values = np.array([(matrix - self.centre)[entry] for entry in self.entries])
-        reach = max(-np.linalg.eigvalsh(np.tensordot(values, self.whitened, 1))[0], 1e-9)
-        return values * np.arctanh(reach) / reach
+        return values * unsqueeze(np.linalg.eigvalsh(np.tensordot(values, self.whitened, 1)))
 
     def draw(self, generator: np.random.Generator) -> Matrix:
         if self.improper:

@@ -160,6 +160,13 @@ class Target:
         value = constant + pick(self.df_log_prior, df_index) - residual @ residual / 2 + log_gaps.sum()
         return value if self.shape is None else value + self.shape.log_prior(vector)
 
+    def well_inside(self, component: Component, theta: Theta) -> Array:
+        """Whether a chain may start here: in the prior's support, and far from a singular matrix."""
+        inside, matrix = jnp.isfinite(self.log_prior(component, theta)), self.point(component, theta).matrix
+        if matrix is None:
+            return inside
+        return inside & jnp.all(jnp.diag(jnp.linalg.cholesky(matrix)) ** 2 > 1e-3 * jnp.diag(matrix))
+
     def row_terms(
         self, component: Component, theta: Theta, rows: Rows, noise: Noise
     ) -> Float[Array, " rows"]:

@@ -22,6 +22,7 @@ from jaxprobit._numerics.normal import Values, log_pdf, lower_quantile, normal_l
 from jaxprobit._numerics.truncated import FAR
 
 _MOST_UNROLLED = 6  # beyond this many dimensions a loop compiles much sooner, and runs nearly as fast
+_LATTICE_STEPS = (1, 7, 5, 3, 9, 11, 13, 15)
 
 
 class HalfLines(NamedTuple):
@@ -37,7 +38,7 @@ class HalfLines(NamedTuple):
     def advance(self, bounds: tuple[Values, ...], u: Values) -> tuple[Values, Values]:
         """The log mass within the bounds, and the point at a share ``u`` of it."""
         # Both end in a division, which XLA won't repeat, so that it computes each only once.
-        log_mass = _log_mass_below(bounds[0], jnp.where(self.active, 1, jnp.inf).astype(u.dtype))
+        log_mass = _log_mass_below(bounds[0], jnp.where(self.active, u.dtype.type(1), jnp.inf))
         return log_mass, _point_below(bounds[0], lax.stop_gradient(log_mass), jnp.log(u), self.sign)
 
 
@@ -126,6 +127,22 @@ def log_weights(
         return (total + log_mass, shifts + root[:, j, None] * draw), None
 
     return lax.scan(dimension, (zero, jnp.zeros((size, *zero.shape), root.dtype)), jnp.arange(size))[0][0]
+
+
+def lattice_size(dimensions: int, units: int) -> int:
+    """Points for each unit. With few units more cost little, and they smooth a near-singular matrix."""
+    import os
+    if "K" in os.environ: return int(os.environ["K"])
+    return min(2**dimensions, 16 if units <= 64 else 8 if units <= 128 else 4)
+
+
+def lattice(shifts: Float[Array, "dimensions units"]) -> Float[Array, "dimensions points units"]:
+    """A lattice moved by uniform shifts and folded. Each point is uniform, and they come in mirrored pairs."""
+    count = lattice_size(*shifts.shape)
+    steps = np.outer(np.resize(_LATTICE_STEPS, len(shifts)), np.arange(count)) % count / count
+    moved = shifts[:, None] + steps.astype(shifts.dtype)[..., None]
+    edge = float(jnp.finfo(shifts.dtype).epsneg)
+    return jnp.clip(2 * jnp.abs(moved - jnp.floor(moved + 0.5)), edge, 1 - edge)
 
 
 def sobol_points(dimensions: int, count: int) -> Float[np.ndarray, "dimensions count"]:

@@ -34,17 +34,24 @@ class Table(NamedTuple):
 def _scaled_tail(df: float, s: np.ndarray) -> np.ndarray:
     share = s * s / df
     decay = -df / 2 * np.log1p(-share)
-    near = special.stdtr(df, -s / np.sqrt(1 - share)) * np.exp(np.minimum(decay, 30))
-    # Further out the tail underflows, but M is then a well-behaved Laplace integral.
+    # SciPy's t CDF loses digits just beside 0.
+    beside = (1 - special.betainc(0.5, df / 2, share)) / 2
+    tail = np.where(s < 0.2, beside, special.stdtr(df, -s / np.sqrt(1 - share)))
+    near = tail * np.exp(np.minimum(decay, 5))
+    # Further out the tail loses digits, but M is then a well-behaved Laplace integral.
     nodes, weights = special.roots_laguerre(40)
     integrand = (-np.expm1(-(decay[:, None] + nodes) * 2 / df)) ** -0.5
     far = integrand @ weights * math.exp(log_peak(df)) / math.sqrt(df)
-    return np.where(decay < 30, near, far)
+    return np.where(decay < 5, near, far)
 
 
 def log_peak(df: float) -> float:
     """The log density at 0."""
-    return math.log(special.poch(df / 2, 0.5)) - 0.5 * math.log(df * math.pi)
+    if df < 80:
+        return math.log(math.gamma((df + 1) / 2) / math.gamma(df / 2) / math.sqrt(df * math.pi))
+    # Stirling's series, where a difference of log gammas would cancel.
+    series = -1 / (4 * df) + 1 / (24 * df**3) - 1 / (20 * df**5) + 17 / (112 * df**7)
+    return series - normal.LOG_ROOT_TWO_PI
 
 
 @functools.lru_cache(maxsize=256)
@@ -56,7 +63,7 @@ def table(df: float) -> Table:
         t = 1 + (x - 1) / stretch
         return _scaled_tail(df, knee * (1 / t - 1)) / t
 
-    fits = polynomial.interpolate(scaled, 10), polynomial.interpolate(scaled, 28)
+    fits = polynomial.interpolate(scaled, 10), polynomial.interpolate(scaled, 22)
     return Table(*(np.asarray(value, float) for value in (df, log_peak(df), knee, stretch, *fits)))  # type: ignore[arg-type]
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxprobit._engine.sampler import Sampler
 from jaxprobit._models.target import Target
+from jaxprobit._numerics.ghk import lattice_size
 from jaxprobit._numerics.pytree import pytree
 from jaxprobit._samplers.frame import Frame, Position
 
@@ -35,13 +36,18 @@ class TargetSampler(Sampler):
     def position(self, state: Any) -> Position:
         return state.position
 
+    @property
+    def points(self) -> int:
+        """How many times one evaluation passes over each row."""
+        dimensions = self.target.noise_dimensions
+        return 1 if dimensions is None else lattice_size(dimensions, self.target.rows.weights.shape[-1])
+
     def elements(self) -> int:
         gathered = self.target.size**2 * (self.target.components > 1)
-        pairs = 1 if self.target.noise_dimensions is None else 2
-        return pairs * self.target.rows.lower[0, 0].size + self.target.size + gathered
+        return self.points * self.target.rows.lower[0, 0].size + self.target.size + gathered
 
     def evaluation_cost(self) -> float:
         """Roughly the nanoseconds in one evaluation of the log density."""
         rows, size = self.target.rows, self.target.size
-        each = 3 + size / 16 if self.target.noise_dimensions is None else 30 + size / 16
+        each = 3 + size / 16 if self.target.noise_dimensions is None else 15 * self.points + size / 16
         return 30 + size**2 / 8 + float(self.target.tiles.max()) * rows.lower[0, 0].size * each

@@ -76,23 +76,17 @@ class Frame(NamedTuple):
         u = random.uniform(key, (self.centre.shape[-1] + 1,), self.centre.dtype)
         return self.place(self.choose(u[0]), _DISPERSION * random.normal_from_uniform(u[1:]))
 
-    def disperse_within(
-        self, key: PRNGKeyArray, height: Callable[[Component, Theta], Array], floor: float
-    ) -> Position:
-        """A dispersed start, drawn back toward the centre until its ``height`` is above ``floor``."""
+    def disperse_within(self, key: PRNGKeyArray, allowed: Callable[[Component, Theta], Array]) -> Position:
+        """A dispersed start, drawn back toward the centre until it is ``allowed``."""
         component, theta = self.disperse(key)
         centre = pick(self.centre, component)
 
         def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
             share = state[0] / 2
-            return share, height(component, centre + share * (theta - centre))
+            return share, allowed(component, centre + share * (theta - centre))
 
-        def too_far(state: tuple[Array, Array]) -> Array:
-            return ~(state[1] > floor) & (state[0] > 0.01)
-
-        share, _ = lax.while_loop(
-            too_far, halve, (jnp.asarray(2, theta.dtype), jnp.asarray(-jnp.inf, theta.dtype))
-        )
+        untried = jnp.asarray(2, theta.dtype), jnp.bool_(False)
+        share, _ = lax.while_loop(lambda state: ~state[1] & (state[0] > 0.01), halve, untried)
         return Position(component, centre + share * (theta - centre))
 
 

@@ -69,7 +69,7 @@ class Gibbs(TargetSampler):
     def init(self, key: PRNGKeyArray, start: Position | None = None) -> State:
         start_key, latent_key = random.split(key)
         if start is None:
-            start = self.frame.disperse_within(start_key, self.target.log_prior, -jnp.inf)
+            start = self.frame.disperse_within(start_key, self.target.well_inside)
         sweep = sweep_from(self.target, start)
         # A multinomial's bounds begin with the base, which has no latent.
         lower, upper = (

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxprobit._models.target import Noise, Target
-from jaxprobit._numerics import random
+from jaxprobit._numerics import ghk, random
 from jaxprobit._samplers.base import select
 from jaxprobit._samplers.frame import Frame, Position
 
@@ -38,11 +38,7 @@ class Walker(NamedTuple):
 
     @property
     def noise(self) -> Noise:
-        """The uniforms in antithetic pairs, which cancel most of an estimate's error."""
-        if self.uniforms is None:
-            return None
-        below_one = 1 - float(jnp.finfo(self.uniforms.dtype).epsneg)
-        return jnp.stack([self.uniforms, jnp.minimum(1 - self.uniforms, below_one)], axis=1)
+        return None if self.uniforms is None else ghk.lattice(self.uniforms)
 
 
 def begin(key: PRNGKeyArray, target: Target, frame: Frame, start: Position | None) -> Walker:
@@ -50,11 +46,11 @@ def begin(key: PRNGKeyArray, target: Target, frame: Frame, start: Position | Non
     dtype, rows = frame.centre.dtype, target.rows.weights.shape[-1]
     if target.noise_dimensions is None:
         if start is None:
-            start = frame.disperse_within(key, target.log_density, -50.0 - 4 * target.size)
+            start = frame.disperse_within(key, lambda *at: target.log_density(*at) > -50 - 4 * target.size)
         return Walker(start, None, jnp.full((), _UNKNOWN, dtype))
     start_key, noise_key = random.split(key)
     if start is None:
-        start = frame.disperse_within(start_key, target.log_prior, -jnp.inf)
+        start = frame.disperse_within(start_key, target.well_inside)
     return Walker(
         start,
         random.uniform(noise_key, (target.noise_dimensions, rows), dtype),
