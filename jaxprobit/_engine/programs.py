@@ -46,7 +46,7 @@ def program(function: Callable[..., Any], *arguments: Any, device: Any = None) -
         slot = _slot((function, structure, kinds, device, jax.config.jax_enable_x64))  # type: ignore[attr-defined]
     with slot.lock:
         if slot.program is None:
-            place = jax.sharding.SingleDeviceSharding(device)
+            place = jax.sharding.make_single_device_sharding(device)
             shapes = jax.tree.unflatten(
                 structure, [jax.ShapeDtypeStruct(*kind, sharding=place) for kind in kinds]
             )

@@ -100,7 +100,9 @@ class LinearPattern(Shape):
         return squeeze(jnp.linalg.eigvalsh(jnp.sum(vector[:, None, None] * self.whitened, axis=0)))
 
     def matrix(self, vector: Vector) -> Matrix:
-        return self.centre + self._squeeze(vector)[0] * jnp.sum(vector[:, None, None] * self.directions, axis=0)
+        return self.centre + self._squeeze(vector)[0] * jnp.sum(
+            vector[:, None, None] * self.directions, axis=0
+        )
 
     def log_prior(self, vector: Vector) -> Array:
         factor, log_slope = self._squeeze(vector)

@@ -131,13 +131,11 @@ def log_weights(
 
 def lattice_size(dimensions: int, units: int) -> int:
     """Points for each unit. With few units more cost little, and they smooth a near-singular matrix."""
-    import os
-    if "K" in os.environ: return int(os.environ["K"])
-    return min(2**dimensions, 16 if units <= 64 else 8 if units <= 128 else 4)
+    return 2 ** int(np.clip(min(dimensions, math.log2(256 * max(dimensions, 1) / units)), 1, 4))
 
 
 def lattice(shifts: Float[Array, "dimensions units"]) -> Float[Array, "dimensions points units"]:
-    """A lattice moved by uniform shifts and folded. Each point is uniform, and they come in mirrored pairs."""
+    """A lattice moved by uniform shifts and folded. Its points are each uniform, in mirrored pairs."""
     count = lattice_size(*shifts.shape)
     steps = np.outer(np.resize(_LATTICE_STEPS, len(shifts)), np.arange(count)) % count / count
     moved = shifts[:, None] + steps.astype(shifts.dtype)[..., None]

@@ -1,7 +1,7 @@
 """``"auto"`` where independence proposals alone won't do: skewed, large or simulated posteriors.
 
-An iteration is a Hamiltonian trajectory, after two independence proposals and a parameter-expanded
-Gibbs sweep where those apply.
+An iteration is a Hamiltonian trajectory, with a parameter-expanded Gibbs sweep and two independence
+proposals where those apply.
 """
 
 from typing import NamedTuple
@@ -17,21 +17,17 @@ from jaxprobit._models.target import Noise, Theta
 from jaxprobit._numerics import random
 from jaxprobit._numerics.pytree import pytree, static
 from jaxprobit._samplers import gibbs
-from jaxprobit._samplers.base import select
 from jaxprobit._samplers.frame import Position
 from jaxprobit._samplers.hamiltonian import Hamiltonian, Outcome, Tuning
+from jaxprobit._samplers.moves import Move, Offer, Walker, apply_moves, companions
 
 _MOST_LEAPS = 256
 
 
 class _Path(NamedTuple):
     leaps: Array
-    theta: Theta
+    whitened: Theta
     momentum: Theta
-    force: Theta
-    first_energy: Array
-    energy: Array  # at the last point inside the support
-    exited: Array
 
 
 @pytree
@@ -40,57 +36,56 @@ class Composite(Hamiltonian):
     expanded_sweep: tuple[Conditional, ...] = static()
 
     @property
-    def proposals(self) -> int:
-        # Given a simulated likelihood's uniforms, too few are accepted to repay their cost.
-        return 2 if self.target.noise_dimensions is None else 0
+    def decisions(self) -> tuple[Move, ...]:
+        if self.target.noise_dimensions is None:
+            return Move.EVALUATE, Move.OFFER, *companions(self.target), Move.PROPOSE, Move.PROPOSE
+        # Given a simulated likelihood's uniforms, too few proposals are accepted to repay their cost.
+        return Move.OFFER, *companions(self.target)
 
-    def move(self, key: PRNGKeyArray, position: Position, noise: Noise, tuning: Tuning) -> Outcome:
+    def move(self, key: PRNGKeyArray, walker: Walker, tuning: Tuning) -> Outcome:
+        sweep_key, travel_key, moves_key = random.split(key, 3)
         if self.expanded_sweep:
-            key, sweep_key = random.split(key)
             unmerged = jnp.all((self.target.rows.weights == 0) | (self.target.rows.weights == 1))
-            position = lax.cond(unmerged, self._expand, lambda _, same: same, sweep_key, position)
-        return self._travel(key, position, noise, tuning)
+            position = lax.cond(unmerged, self._expand, lambda _, same: same, sweep_key, walker.position)
+            walker = walker._replace(position=position)
+        offer = self._travel(travel_key, walker.position, walker.noise, tuning)
+        walker, log_ratios, accepted = apply_moves(
+            moves_key, self.target, self.frame, walker, self.decisions, offer
+        )
+        own = self.decisions.index(Move.OFFER)
+        return Outcome(
+            walker, jnp.exp(jnp.where(log_ratios[own] > 0, 0, log_ratios[own])), {"accepted": accepted[own]}
+        )
 
     def _expand(self, key: PRNGKeyArray, position: Position) -> Position:
         context = Context(self.target, self.roots, None)
         sweep = gibbs.run_sweep(key, gibbs.sweep_from(self.target, position), context, self.expanded_sweep)
         return gibbs.position_of(self.target, sweep)
 
-    def _travel(self, key: PRNGKeyArray, position: Position, noise: Noise, tuning: Tuning) -> Outcome:
-        """Leapfrog steps in the frame's metric.
+    def _travel(self, key: PRNGKeyArray, position: Position, noise: Noise, tuning: Tuning) -> Offer:
+        """Split Hamiltonian steps (Casas, Sanz-Serna and Shaw, 2022), which BlackJAX doesn't have.
 
-        Written out, rather than taken from BlackJAX, so that the gradient is compiled once and so
-        that leaving the support shortens the trajectory instead of the step.
+        The frame's own normal is followed exactly, as a rotation, and a kick adds the rest of the
+        force. Its length makes a step exact for a normal of the frame's covariance and any mean.
         """
         component, root = position.component, pick(self.frame.root, position.component)
-        u = random.uniform(key, (self.target.size + 2,), root.dtype)
+        u = random.uniform(key, (self.target.size + 1,), root.dtype)
         leaps = jnp.minimum(jnp.ceil(0.75 * tuning.duration / tuning.step_size), _MOST_LEAPS)
-        size = jnp.minimum(tuning.duration / leaps, tuning.step_size / 0.75) * (1 + u[0]) / 2
+        angle = jnp.minimum(tuning.duration / leaps, tuning.step_size / 0.75) * (1 + u[0]) / 4
+        cos, sin = jnp.cos(angle), jnp.sin(angle)
+
+        def rotate(whitened: Theta, momentum: Theta) -> tuple[Theta, Theta]:
+            return cos * whitened + sin * momentum, cos * momentum - sin * whitened
 
         def leap(path: _Path) -> _Path:
-            # The first pass has length 0 and only finds the force and energy at the start.
-            length = jnp.where(path.leaps == 0, 0, size)
-            momentum = path.momentum + length / 2 * path.force
-            theta = path.theta + length * (root @ momentum)
-            value, gradient = self.target.value_and_grad(component, theta, noise)
-            force = gradient @ root
-            momentum += length / 2 * force
-            energy = momentum @ momentum / 2 - value
-            exited = ~jnp.isfinite(energy)
-            first = jnp.where(path.leaps == 0, energy, path.first_energy)
-            return _Path(
-                path.leaps + 1, theta, momentum, force, first, jnp.where(exited, path.energy, energy), exited
-            )
+            whitened, momentum = rotate(path.whitened, path.momentum)
+            gradient = self.target.value_and_grad(*self.frame.place(component, whitened), noise)[1]
+            return _Path(path.leaps + 1, *rotate(whitened, momentum + 2 * sin * (gradient @ root + whitened)))
 
-        zero, momentum = jnp.zeros_like(size), random.normal_from_uniform(u[2:])
-        start = _Path(
-            jnp.int32(0), position.theta, momentum, jnp.zeros_like(momentum), zero, zero, jnp.bool_(False)
-        )
-        path = lax.while_loop(lambda path: (path.leaps <= leaps) & ~path.exited, leap, start)
-        acceptance = jnp.nan_to_num(jnp.exp(jnp.minimum(path.first_energy - path.energy, 0)))
-        moved = (u[1] < acceptance) & ~path.exited
-        position = select(moved, Position(component, path.theta), position)
-        return Outcome(position, acceptance, path.exited, {"accepted": moved})
+        start = _Path(jnp.int32(0), self.frame.whiten(position), random.normal_from_uniform(u[1:]))
+        end = lax.while_loop(lambda path: (path.leaps < leaps) & jnp.isfinite(path.momentum[0]), leap, start)
+        kinetic_loss = (start.momentum - end.momentum) @ (start.momentum + end.momentum) / 2
+        return Offer(self.frame.place(component, end.whitened), kinetic_loss)
 
     def cost(self) -> float:
         leaps = min(float(np.max(self.tuning.duration / self.tuning.step_size)), _MOST_LEAPS)

@@ -1,4 +1,4 @@
-"""What the two gradient samplers share: their state, the moves around the gradient move, and its tuning."""
+"""What the two gradient samplers share: their state and its tuning."""
 
 from abc import abstractmethod
 from typing import NamedTuple
@@ -7,16 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxprobit._engine.sampler import Statistics
-from jaxprobit._models.target import Noise
-from jaxprobit._numerics import random
 from jaxprobit._numerics.pytree import pytree
 from jaxprobit._samplers import moves
 from jaxprobit._samplers.base import TargetSampler, adaptation_gain, select
 from jaxprobit._samplers.frame import Position
-from jaxprobit._samplers.moves import Move, Walker
+from jaxprobit._samplers.moves import Walker
 
 LONGEST = 3.0  # trajectories last from half of this to all of it; a whitened normal turns in 3.14
-_TARGET_ACCEPTANCE = 0.87
+_TARGET_ACCEPTANCE = 0.8
+_LONGEST_STEP = 2.0
 _TARGET_EXITS = 0.25
 
 
@@ -32,9 +31,8 @@ class State(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    position: Position
-    acceptance: Float[Array, ""]  # of the trajectory, as far as it stayed in the support
-    exited: Array
+    walker: Walker
+    acceptance: Float[Array, ""]  # of the trajectory; NaN if it left the support
     statistics: Statistics
 
 
@@ -45,40 +43,21 @@ class Hamiltonian(TargetSampler):
     tuning: Tuning
     warmup: Int[Array, ""]
 
-    @property
-    def proposals(self) -> int:
-        """How many independence proposals come before the gradient move."""
-        return 0
-
     @abstractmethod
-    def move(self, key: PRNGKeyArray, position: Position, noise: Noise, tuning: Tuning) -> Outcome: ...
+    def move(self, key: PRNGKeyArray, walker: Walker, tuning: Tuning) -> Outcome: ...
 
     def init(self, key: PRNGKeyArray, start: Position | None = None) -> State:
         return State(moves.begin(key, self.target, self.frame, start), self.tuning, jnp.int32(0))
 
     def step(self, prepared: PRNGKeyArray, state: State) -> tuple[State, Statistics]:
-        first_key, second_key = random.split(prepared)
-        walker = state.walker
-        refresh, jump = (
-            (Move.REFRESH,) * (walker.uniforms is not None),
-            (Move.JUMP,) * (self.target.components > 1),
-        )
-        if sequence := (*refresh, *jump, *(Move.PROPOSE,) * self.proposals):
-            walker, _ = moves.apply_moves(
-                first_key, self.target, self.frame, walker, (Move.EVALUATE, *sequence)
-            )
         tuning = select(state.iteration < self.warmup, state.tuning, self.tuning)
-        outcome = self.move(second_key, walker.position, walker.noise, tuning)
-        gain = adaptation_gain(state.iteration, self.warmup, outcome.acceptance.dtype)
-        tuning = Tuning(
-            jnp.minimum(tuning.step_size * jnp.exp(gain * (outcome.acceptance - _TARGET_ACCEPTANCE)), 1.5),
-            jnp.minimum(
-                tuning.duration * jnp.exp(gain * (_TARGET_EXITS - outcome.exited.astype(gain.dtype))), LONGEST
-            ),
-        )
-        return State(
-            walker._replace(position=outcome.position), tuning, state.iteration + 1
-        ), outcome.statistics
+        walker, acceptance, statistics = self.move(prepared, state.walker, tuning)
+        gain, exited = adaptation_gain(state.iteration, self.warmup, acceptance.dtype), jnp.isnan(acceptance)
+        # Leaving the support shortens the trajectory instead of the step.
+        step_size = tuning.step_size * jnp.exp(gain * jnp.where(exited, 0, acceptance - _TARGET_ACCEPTANCE))
+        duration = tuning.duration * jnp.exp(gain * (_TARGET_EXITS - exited.astype(gain.dtype)))
+        tuning = Tuning(jnp.minimum(step_size, _LONGEST_STEP), jnp.minimum(duration, LONGEST))
+        return State(walker, tuning, state.iteration + 1), statistics
 
     def position(self, state: State) -> Position:
         return state.walker.position

@@ -1,4 +1,4 @@
-"""The Metropolis moves that need no gradient, in one loop so that the likelihood compiles once.
+"""The Metropolis decisions of the gradient samplers, in one loop so that the likelihood compiles once.
 
 A simulated likelihood's uniforms are part of the state and have their own update. The chain then
 leaves the true posterior exactly invariant, however rough each estimate is (a pseudo-marginal
@@ -6,9 +6,8 @@ sampler). Given those uniforms the parameters are far freer than given the laten
 """
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -25,14 +24,21 @@ _UNKNOWN = -1e20  # a log-likelihood that any real one beats
 class Move(IntEnum):
     EVALUATE = 0  # stay put, after something else has moved the chain
     REFRESH = 1  # new uniforms, accepted or refused row by row
-    JUMP = 2  # another component, at the same whitened place
-    PROPOSE = 3  # an independent draw from the frame
+    OFFER = 2  # a position that the caller has found
+    JUMP = 3  # another component, at the same whitened place
+    PROPOSE = 4  # an independent draw from the frame
+
+
+class Offer(NamedTuple):
+    position: Position
+    log_correction: Float[Array, ""]  # the rest of the log acceptance ratio
 
 
 class Walker(NamedTuple):
     """``fit`` is the log-likelihood there: row by row if it is simulated."""
 
     position: Position
+    log_prior: Float[Array, ""]
     uniforms: Float[Array, "dimensions rows"] | None
     fit: Float[Array, "*rows"]
 
@@ -42,20 +48,23 @@ class Walker(NamedTuple):
 
 
 def begin(key: PRNGKeyArray, target: Target, frame: Frame, start: Position | None) -> Walker:
-    """A walker whose first move must be EVALUATE or REFRESH."""
+    """A walker that refuses every move until it has made an EVALUATE or a REFRESH."""
     dtype, rows = frame.centre.dtype, target.rows.weights.shape[-1]
+    unknown = jnp.full((), _UNKNOWN, dtype)
     if target.noise_dimensions is None:
         if start is None:
             start = frame.disperse_within(key, lambda *at: target.log_density(*at) > -50 - 4 * target.size)
-        return Walker(start, None, jnp.full((), _UNKNOWN, dtype))
+        return Walker(start, unknown, None, unknown)
     start_key, noise_key = random.split(key)
     if start is None:
         start = frame.disperse_within(start_key, target.well_inside)
-    return Walker(
-        start,
-        random.uniform(noise_key, (target.noise_dimensions, rows), dtype),
-        jnp.full(rows, _UNKNOWN, dtype),
-    )
+    uniforms = random.uniform(noise_key, (target.noise_dimensions, rows), dtype)
+    return Walker(start, unknown, uniforms, jnp.full(rows, unknown))
+
+
+def companions(target: Target) -> tuple[Move, ...]:
+    """The moves of whatever a gradient can't change."""
+    return (Move.REFRESH,) * (target.noise_dimensions is not None) + (Move.JUMP,) * (target.components > 1)
 
 
 def _fit(target: Target, walker: Walker) -> Array:
@@ -67,42 +76,52 @@ def _fit(target: Target, walker: Walker) -> Array:
 
 
 def apply_moves(
-    key: PRNGKeyArray, target: Target, frame: Frame, walker: Walker, moves: tuple[Move, ...]
-) -> tuple[Walker, Bool[Array, ""]]:
-    """The walker after each move in turn, and whether any PROPOSE was accepted. One REFRESH at most."""
+    key: PRNGKeyArray,
+    target: Target,
+    frame: Frame,
+    walker: Walker,
+    moves: tuple[Move, ...],
+    offer: Offer | None = None,
+) -> tuple[Walker, Float[Array, " moves"], Bool[Array, " moves"]]:
+    """The walker after each move in turn, their log ratios, and which were accepted. One REFRESH at most.
+
+    A log ratio is NaN where the density is zero.
+    """
     size, rows = target.size + 2, target.rows.weights.shape[-1]
     spare = 0 if walker.uniforms is None else walker.uniforms.size + rows
     u = random.uniform(key, (len(moves) * size + spare,), frame.centre.dtype)
     own, fresh = u[: len(moves) * size].reshape(-1, size), u[len(moves) * size :].reshape(-1, rows)
-    proposals, log_proposals = jax.vmap(frame.propose)(own[:, 1:])
 
-    def one(carry: tuple[Walker, Array], inputs: tuple[Any, ...]) -> tuple[tuple[Walker, Array], Array]:
-        (now, log_prior), (move, log_u, proposal, log_proposal) = carry, inputs
-        position = select(move == Move.PROPOSE, proposal, now.position)
-        correction = frame.log_density(now.position) - log_proposal
+    def suggest(move: Array, now: Position, u: Array) -> Offer:
+        options = {} if offer is None else {Move.OFFER: offer}
         if Move.JUMP in moves:
-            position = select(
-                move == Move.JUMP, frame.place(proposal.component, frame.whiten(now.position)), position
-            )
-            jump = frame.log_scale(now.position.component) - frame.log_scale(proposal.component)
-            correction = jnp.where(move == Move.JUMP, jump, correction)
-        new = now._replace(position=position)
+            other = frame.choose(u[0])
+            correction = frame.log_scale(now.component) - frame.log_scale(other)
+            options[Move.JUMP] = Offer(frame.place(other, frame.whiten(now)), correction)
+        if Move.PROPOSE in moves:
+            position, log_proposal = frame.propose(u)
+            options[Move.PROPOSE] = Offer(position, frame.log_density(now) - log_proposal)
+        chosen = Offer(now, jnp.zeros((), u.dtype))
+        for kind, option in options.items():
+            chosen = select(move == kind, option, chosen)
+        return chosen
+
+    def decide(now: Walker, inputs: tuple[Array, Array]) -> tuple[Walker, tuple[Array, Array]]:
+        move, u = inputs
+        position, correction = suggest(move, now.position, u[1:])
+        new = now._replace(position=position, log_prior=target.log_prior(*position))
         if now.uniforms is not None:
             new = new._replace(uniforms=jnp.where(move == Move.REFRESH, fresh[1:], now.uniforms))
-        new, new_prior = new._replace(fit=_fit(target, new)), target.log_prior(*position)
+        new = new._replace(fit=_fit(target, new))
         gain = new.fit - now.fit
         total = gain if now.uniforms is None else gain @ target.rows.weights[0]
-        accepted = (move < Move.JUMP) | (log_u < total + new_prior - log_prior + correction)
-        by_row = (
-            accepted
-            if now.uniforms is None
-            else jnp.where(move == Move.REFRESH, jnp.log(fresh[0]) < gain, accepted)
-        )
-        position, log_prior = select(accepted, (position, new_prior), (now.position, log_prior))
-        return (Walker(position, *select(by_row, new[1:], now[1:])), log_prior), accepted & (
-            move == Move.PROPOSE
-        )
+        log_ratio = total + (new.log_prior - now.log_prior) + correction
+        log_ratio = jnp.where(jnp.abs(log_ratio) < -_UNKNOWN / 2, log_ratio, jnp.nan)
+        accepted = by_row = (move <= Move.REFRESH) | (jnp.log(u[0]) < log_ratio)
+        if now.uniforms is not None:
+            by_row = jnp.where(move == Move.REFRESH, jnp.log(fresh[0]) < gain, accepted)
+        after = Walker(*select(accepted, new[:2], now[:2]), *select(by_row, new[2:], now[2:]))
+        return after, (log_ratio, accepted)
 
-    inputs = np.array(moves, np.int32), jnp.log(own[:, 0]), proposals, log_proposals
-    (walker, _), accepted = lax.scan(one, (walker, jnp.zeros((), u.dtype)), inputs)
-    return walker, accepted.any()
+    walker, (log_ratios, accepted) = lax.scan(decide, walker, (np.array(moves, np.int32), own))
+    return walker, log_ratios, accepted

@@ -8,16 +8,23 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxprobit._models.errors import pick
-from jaxprobit._models.target import Noise, Theta
+from jaxprobit._models.target import Theta
+from jaxprobit._numerics import random
 from jaxprobit._numerics.pytree import pytree
 from jaxprobit._samplers.frame import Position
 from jaxprobit._samplers.hamiltonian import Hamiltonian, Outcome, Tuning
+from jaxprobit._samplers.moves import Move, Walker, apply_moves, companions
 
 
 @pytree
 class Nuts(Hamiltonian):
-    def move(self, key: PRNGKeyArray, position: Position, noise: Noise, tuning: Tuning) -> Outcome:
+    def move(self, key: PRNGKeyArray, walker: Walker, tuning: Tuning) -> Outcome:
         from blackjax.mcmc import nuts
+
+        key, moves_key = random.split(key)
+        if others := companions(self.target):
+            walker, _, _ = apply_moves(moves_key, self.target, self.frame, walker, (Move.EVALUATE, *others))
+        position, noise = walker.position, walker.noise
 
         def place(shift: Theta) -> Position:
             return position._replace(theta=position.theta + pick(self.frame.root, position.component) @ shift)
@@ -43,7 +50,7 @@ class Nuts(Hamiltonian):
             "diverging": info.is_divergent,
             "n_steps": info.num_integration_steps,
         }
-        return Outcome(place(state.position), acceptance, jnp.bool_(False), statistics)
+        return Outcome(walker._replace(position=place(state.position)), acceptance, statistics)
 
     def statistics(self) -> dict[str, Any]:
         return {"acceptance_rate": self.frame.centre.dtype, "diverging": bool, "n_steps": np.int32}

@@ -30,7 +30,7 @@ FLAT, DEEP = RNG.normal(size=(40, 2)), RNG.normal(size=(40, 3, 2))
 GRID = jp.StudentT([4, 8])
 SUBSPACE = jp.Subspace([[1], [1]], [-1, 1])
 PATTERN = jp.Pattern([[1, "r", 0], ["r", 1, 0], [0, 0, 1]])
-STRUCTURED = jp.Structured(lambda t: jnp.eye(3) + t[0] * (1 - jnp.eye(3)), [0.1])
+STRUCTURED = jp.Structured(lambda t: jnp.where(jnp.eye(3, dtype=bool), 1, t[0]), [0.1])
 BINARY, ORDERED = np.arange(40) % 2, np.arange(40) % 3
 MODELS = {
     "probit": (jp.Binary(), FLAT, BINARY),
