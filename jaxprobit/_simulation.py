@@ -115,7 +115,7 @@ def _random_designs(function: Callable[[Any], Any], seed: int, numbers: np.ndarr
     )
     if traceable:
         width = min(devices.floor_power_of_two(2**17 / math.prod(shape)), 256)
-        return stacks.map_blocks(draw, words, width=width, dtype=np.float32)
+        return stacks.map_blocks(draw, words, width=width, dtype=np.float32, light=True)
     with devices.computing_in(np.float32):
         return np.stack([np.asarray(function(random.key_from(own))) for own in words])
 

@@ -46,4 +46,4 @@ def plan_block(sampler: Sampler, chains: int, single: bool) -> Block:
     if not devices.on_cpu():
         return Block(max(spare // 16, 1), width, min(spare, 16))
     # A CPU's batched matrix products are slow, so datasets share a block only to share its cost in Python.
-    return Block(max(1, min(lanes // 8, 32)), width, min(spare, 64), in_turn=True)
+    return Block(max(1, min(lanes // 4, 128)), width, min(spare, 64), in_turn=True)

@@ -21,7 +21,7 @@ from jaxprobit._numerics import random
 
 # Compiled calls stay this short, by the sampler's own estimate, so that Ctrl-C is prompt.
 _CALL_NANOSECONDS = 5e7
-_BUFFER_VALUES = 2**18
+_BUFFER_VALUES = 2**19
 _INIT_INDEX = 2**32 - 1
 MAX_ITERATIONS = 2**31 - 2**20
 
@@ -143,7 +143,10 @@ def _capacity(record: Any, stride: int) -> int:
 
 @functools.cache
 def advancer(block: Block) -> Callable[..., tuple[Any, Any, Array]]:
-    """``advance_block`` for one shape of block, with its datasets side by side or in turn."""
+    """``advance_block`` for one shape of block, with its datasets side by side or in turn.
+
+    ``bounds[2]`` counts the datasets that aren't padding.
+    """
 
     def advance(sampler: Sampler, keys: Array, states: Any, bounds: Array) -> tuple[Any, Any, Array]:
         record = jax.eval_shape(_each_chain(lambda own, state: own.position(state)), sampler, states)
@@ -151,11 +154,25 @@ def advancer(block: Block) -> Callable[..., tuple[Any, Any, Array]]:
         if not block.in_turn:
             return run(sampler, keys, states, bounds)
         apart = jax.tree.map(lambda leaf: leaf[:, None], (sampler, keys, states))
-        *results, reached = lax.map(lambda own: run(own[0], own[1], own[2], bounds), apart)
+        wanted = jnp.arange(block.datasets)[:, None] < bounds[2]
+        *results, reached = lax.map(lambda own: run(*own), (*apart, wanted * bounds))
         states, records = jax.tree.map(lambda leaf: leaf[:, 0], results)
         return states, records, reached[0]
 
     return advance
+
+
+def precompile(sampler: Sampler, block: Block, dtype: DTypeLike) -> None:
+    """Build the programs that ``run_chains`` will need for samplers shaped like these."""
+
+    def stand_in(leaf: np.ndarray) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((block.datasets, *leaf.shape[1:]), leaf.dtype)
+
+    sampler = jax.tree.map(stand_in, stacks.cast(stacks.take(sampler, slice(0)), dtype))
+    keys = jax.ShapeDtypeStruct((block.datasets, block.chains, 2), np.uint32)
+    with devices.computing_in(dtype):
+        states = program(begin_block, sampler, keys, None).out_info
+        program(advancer(block), sampler, keys, states, np.zeros(3, np.int32))
 
 
 def run_chains(
@@ -197,7 +214,9 @@ def run_chains(
         # Calls on other datasets may be running too, so each starts at a device of its own.
         device = everywhere[(number + int(keys[0, 0, 0])) % len(everywhere)]
         with devices.computing_in(dtype):
-            last = _run_block(stacks.take(sampler, rows), lanes, schedule, block, device, deliver)
+            last = _run_block(
+                stacks.take(sampler, rows), lanes, schedule, block, used[0].stop, device, deliver
+            )
         return jax.tree.map(lambda leaf: np.array(leaf)[used], last)
 
     finished = parallel_map(run_block, range(len(corners)), devices.worker_count())
@@ -212,22 +231,23 @@ def _run_block(
     lanes: tuple[Any, Any, Any],
     schedule: Schedule,
     block: Block,
+    datasets: int,
     device: Any,
     deliver: Callable[..., None],
 ) -> Any:
-    iterations = _CALL_NANOSECONDS * devices.speed() / (sampler.cost() * block.datasets * block.chains)
+    busy = datasets if block.in_turn else block.datasets
+    iterations = _CALL_NANOSECONDS * devices.speed() / (sampler.cost() * busy * block.chains)
     length = max(int(iterations) // block.stride, 1) * block.stride
     sampler, (keys, state, start) = jax.device_put((sampler, lanes), device)
     if state is None:
         state = program(begin_block, sampler, keys, start, device=device)(sampler, keys, start)
-    advance = program(advancer(block), sampler, keys, state, np.zeros(2, np.int32), device=device)
+    advance = program(advancer(block), sampler, keys, state, np.zeros(3, np.int32), device=device)
     at = schedule.begin
     while at < schedule.end:
         raise_if_cancelled()
         origin = at - at % block.stride
-        state, records, reached = advance(
-            sampler, keys, state, np.array([at, min(schedule.end, origin + length)], np.int32)
-        )
+        bounds = np.array([at, min(schedule.end, origin + length), datasets], np.int32)
+        state, records, reached = advance(sampler, keys, state, bounds)
         reached = int(reached)
         deliver(
             *_kept(schedule, at, reached, origin), records, (reached - at) / (schedule.end - schedule.begin)

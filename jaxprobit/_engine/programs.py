@@ -34,10 +34,11 @@ def _slot(signature: Hashable) -> _Slot:
     return _Slot()
 
 
-def program(function: Callable[..., Any], *arguments: Any, device: Any = None) -> Callable[..., Any]:
+def program(function: Callable[..., Any], *arguments: Any, device: Any = None, light: bool = False) -> Any:
     """``function`` compiled for arguments of these shapes and types, which may be stand-ins.
 
-    ``jax.jit`` alone lets threads that arrive together each compile their own copy.
+    ``jax.jit`` alone lets threads that arrive together each compile their own copy. ``light`` is for
+    code that does little work, and so isn't worth optimising much.
     """
     device = device or jax.local_devices()[0]
     leaves, structure = jax.tree.flatten(arguments)
@@ -51,14 +52,15 @@ def program(function: Callable[..., Any], *arguments: Any, device: Any = None) -
                 structure, [jax.ShapeDtypeStruct(*kind, sharding=place) for kind in kinds]
             )
             slot.program = _compile(
-                jax.jit(full_precision(function), out_shardings=place).lower(*shapes), device
+                jax.jit(full_precision(function), out_shardings=place).lower(*shapes), device, light
             )
     return slot.program
 
 
-def _compile(lowered: Any, device: Any) -> Callable[..., Any]:
+def _compile(lowered: Any, device: Any, light: bool) -> Any:
+    wanted = _CPU_OPTIONS | ({"xla_backend_optimization_level": 1} if light else {})
     while True:
-        options = {name: value for name, value in _CPU_OPTIONS.items() if name not in _refused}
+        options = {name: value for name, value in wanted.items() if name not in _refused}
         try:
             return lowered.compile(options if device.platform == "cpu" else None)
         except jax.errors.JaxRuntimeError as error:

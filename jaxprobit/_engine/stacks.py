@@ -80,21 +80,20 @@ def map_blocks(
     width: int,
     dtype: DTypeLike = np.float64,
     in_turn: bool = False,
+    light: bool = False,
 ) -> Any:
     """``function`` of each entry of the stacks, computed ``width`` at a time.
 
     Every block has the same shape, so one compilation serves any length, and an entry's result
     doesn't depend on how many others there are. ``in_turn`` suits entries that each fill a CPU alone.
     """
-    count = length(stacks)
+    count, mapped = length(stacks), _mapped(function, in_turn and width > 1 and devices.on_cpu())
 
     def block(start: int) -> Any:
         raise_if_cancelled()
         arguments = cast(take(stacks, padded_range(start, count, width)), dtype)
         with devices.computing_in(dtype):
-            result = program(_mapped(function, in_turn and width > 1 and devices.on_cpu()), *arguments)(
-                *arguments
-            )
+            result = program(mapped, *arguments, light=light)(*arguments)
         return jax.tree.map(lambda leaf: np.array(leaf)[: count - start], result)
 
     return concatenate(parallel_map(block, range(0, count, width)))

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from typing import TypeVar
 
@@ -56,11 +56,25 @@ class _SerialBlas(contextlib.ContextDecorator):
 serial_blas = _SerialBlas()
 
 
+@contextlib.contextmanager
+def meanwhile(function: Callable[[], object]) -> Iterator[None]:
+    """Run ``function`` on another thread during the block. Only an error in the block leaves it running."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(function)
+    pool.shutdown(wait=False)
+    yield
+    future.result()
+
+
 @serial_blas
 def parallel_map(
-    function: Callable[[Item], Result], items: Iterable[Item], workers: int | None = None
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    workers: int | None = None,
+    *,
+    crowd: bool = False,
 ) -> list[Result]:
-    """``function`` of each item, in order. A nested call shares out only the cores left over."""
+    """``function`` of each item, in order. A nested call gets a share of the cores, or with ``crowd`` all."""
     items = list(items)
     budget = getattr(_worker, "budget", None) or workers or core_count()
     count = min(budget, len(items))
@@ -70,7 +84,7 @@ def parallel_map(
     cancelled = inherited or threading.Event()
 
     def work(item: Item) -> Result:
-        _worker.cancelled, _worker.budget = cancelled, max(budget // count, 1)
+        _worker.cancelled, _worker.budget = cancelled, budget if crowd else max(budget // count, 1)
         raise_if_cancelled()
         return function(item)
 

@@ -44,6 +44,14 @@ class Frame(NamedTuple):
         ) + _LEAST_SHARE / shares.shape[1]
         return cls(centre, root, np.linalg.inv(root), np.linalg.slogdet(root)[1], np.log(shares), tail)
 
+    @classmethod
+    def around(cls, centre: Float[np.ndarray, "datasets d"], components: int) -> "Frame":
+        """Standard normals, in views that take no memory."""
+        shape, size = (len(centre), components), centre.shape[1]
+        identity, zero = np.broadcast_to(np.eye(size), (*shape, size, size)), np.zeros(shape)
+        centre = np.broadcast_to(centre[:, None], (*shape, size))
+        return cls(centre, identity, identity, zero, zero - np.log(components), zero + tails(size)[1])
+
     def place(self, component: Component, whitened: Theta) -> Position:
         return Position(component, pick(self.centre, component) + pick(self.root, component) @ whitened)
 

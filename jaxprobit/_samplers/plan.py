@@ -9,8 +9,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Int
 
 from jaxprobit._data import check_limit
-from jaxprobit._engine import devices, stacks
+from jaxprobit._engine import chains, devices, stacks
 from jaxprobit._engine.blocks import Block, plan_block
+from jaxprobit._engine.threads import meanwhile
 from jaxprobit._models import arrangement, coordinates
 from jaxprobit._models.base import Problem
 from jaxprobit._models.coordinates import Coordinates
@@ -125,11 +126,16 @@ class _Pending:
 
 def plan(problem: Problem, request: Request) -> Iterator[Group]:
     """Groups that cover every dataset whose mode could be found. Their posteriors must be proper."""
-    pending = _at_modes(problem, request)
-    if request.method == "auto" and not problem.is_simulated and len(pending.datasets):
-        sampler, repeats = _independence(pending, request)
-        yield from pending.groups(sampler, repeats, request)
-        pending = dataclasses.replace(pending, frame=sampler.frame).only(repeats == 0)
+    pending = _at_first_guess(problem)
+    if request.method == "auto" and not problem.is_simulated:
+        likeliest = Independence(pending.target, pending.frame)
+        # Tracing holds the GIL and compiling doesn't, so programs are built sooner side by side.
+        with meanwhile(lambda: chains.precompile(likeliest, request.block(likeliest), request.dtype)):
+            pending, repeats = _with_proposals(_at_modes(pending, request), request)
+        yield from pending.groups(Independence(pending.target, pending.frame), repeats, request)
+        pending = pending.only(repeats == 0)
+    else:
+        pending = _at_modes(pending, request)
     if not (count := len(pending.datasets)):
         return
     pending = _rearranged(problem, pending, request.method)
@@ -142,22 +148,30 @@ def plan(problem: Problem, request: Request) -> Iterator[Group]:
         yield from pending.groups(*pilot.adapt(untuned, request.block(untuned), request.dtype), request)
 
 
-def _at_modes(problem: Problem, request: Request) -> _Pending:
+def _at_first_guess(problem: Problem) -> _Pending:
     tile = None if problem.is_simulated else small_tile(problem)
     rows, prior = problem.rows(), problem.linear_prior()
     space = stacks.spread(coordinates.whitening(problem, rows, prior), len(problem))
     tiled = coordinates.arrange(problem, rows, space, cases=False, tile=tile)
     target = coordinates.build_target(problem, tiled, space, prior)
-    frame, height = laplace(target, coordinates.first_guess(problem, rows, target), request.single)
-    target = dataclasses.replace(target, baseline=height)  # type: ignore[arg-type]
-    return _Pending(np.arange(len(problem)), target, frame, space, False, tile).only(np.isfinite(height))
+    frame = Frame.around(coordinates.first_guess(problem, rows, target), target.components)
+    return _Pending(np.arange(len(problem)), target, frame, space, False, tile)
 
 
-def _independence(pending: _Pending, request: Request) -> tuple[TargetSampler, np.ndarray]:
+def _at_modes(pending: _Pending, request: Request) -> _Pending:
+    frame, height = laplace(pending.target, pending.frame.centre[:, 0], request.single)
+    target = dataclasses.replace(pending.target, baseline=height)  # type: ignore[arg-type]
+    return dataclasses.replace(pending, target=target, frame=frame).only(np.isfinite(height))
+
+
+def _with_proposals(pending: _Pending, request: Request) -> tuple[_Pending, np.ndarray]:
+    """Frames fitted as independence proposals, and the iterations for a draw: 0 where they won't do."""
+    if not len(pending.datasets):
+        return pending, np.zeros(0, int)
     exact = Independence(pending.target, pending.frame)
     frame, efficiency = importance.fit_proposal(exact, request.single, request.dtype)
     earned = [efficiency >= least for least in _INDEPENDENCE_REPEATS]
-    return exact.replace(frame=frame), np.select(earned, list(_INDEPENDENCE_REPEATS.values()))
+    return dataclasses.replace(pending, frame=frame), np.select(earned, list(_INDEPENDENCE_REPEATS.values()))
 
 
 def _rearranged(problem: Problem, pending: _Pending, method: str) -> _Pending:

@@ -8,7 +8,9 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
+from jaxprobit._engine.threads import parallel_map
 from jaxprobit._studies.blocks import Block, BlockFits, Plan
+from jaxprobit._studies.estimators import MLE, Bayes
 
 _ASSUMED_WORKERS = 32  # for an executor that doesn't say, or a cluster whose jobs are still queued
 _SPAWN = 'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))'
@@ -41,7 +43,10 @@ def run_blocks(
 ) -> Generator[tuple[Block, BlockFits], None, None]:
     """Each block with its fits, in the order in which they finish."""
     if executor is None:
-        yield from ((block, plan.run(block)) for block in blocks)
+        # Two blocks at once fill the gaps in each other's work, but a user's function may not allow it.
+        built_in = all(isinstance(each, Bayes | MLE) for each in plan.estimators.values())
+        while wave := list(islice(blocks, 2 if built_in else 1)):
+            yield from zip(wave, parallel_map(plan.run, wave, crowd=True), strict=True)
     elif _is_dask_client(executor):
         with_futures = executor.get_executor(pure=False)
         yield from _stream(

@@ -58,10 +58,8 @@ def untuned_samplers(model, X, y):
         )
         for tile in (None, 16)
     )
-    shape, size = (1, one_tile.components), one_tile.size
-    frame = Frame.of(
-        np.zeros((*shape, size)), np.tile(np.eye(size), (*shape, 1, 1)), np.zeros(shape), np.full(shape, 9.0)
-    )
+    size = one_tile.size
+    frame = Frame.around(np.zeros((1, size)), one_tile.components)
     constants = jax.eval_shape(
         jax.vmap(gibbs.precompute), *stacks.cast((one_tile, frame.centre[:, 0]), np.float32)
     )
@@ -83,7 +81,7 @@ def test_every_method_lowers_for_cuda_with_no_callback_and_no_float64(name):
         )[1]
 
     for sampler in untuned_samplers(*MODELS[name]):
-        arguments = stacks.cast(sampler, np.float32), np.zeros((1, 2, 2), np.uint32), np.zeros(2, np.int32)
+        arguments = stacks.cast(sampler, np.float32), np.zeros((1, 2, 2), np.uint32), np.zeros(3, np.int32)
         leaves, structure = jax.tree.flatten(arguments)
         flat = jax.jit(
             full_precision(lambda *leaves, s=structure: jax.tree.leaves(run(*jax.tree.unflatten(s, leaves))))
