@@ -102,6 +102,7 @@ class Target:
 
     Merging repeated rows lowers that count and leaves the shapes alone, so it compiles nothing.
     ``baseline``, about the largest log-likelihood, is subtracted so that float32 keeps its digits.
+    The inner ``jit``s let several programs share one trace.
     """
 
     likelihood: Likelihood
@@ -199,6 +200,7 @@ class Target:
         total, lost, *sums = lax.fori_loop(0, self.tiles, add, (zero - self.baseline, zero, *zeros))
         return total - lost, *sums
 
+    @jax.jit
     def tile_log_likelihood(self, component: Component, theta: Theta, rows: Rows) -> Array:
         return self.row_terms(component, theta, rows, None) @ rows.weights
 
@@ -207,6 +209,7 @@ class Target:
             return self.total(self.row_terms(component, theta, self.only_tile, noise))
         return self.over_tiles(lambda rows: (self.tile_log_likelihood(component, theta, rows),))[0]
 
+    @jax.jit
     def log_density(self, component: Component, theta: Theta, noise: Noise = None) -> Array:
         value = self.log_prior(component, theta) + self.log_likelihood(component, theta, noise)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)

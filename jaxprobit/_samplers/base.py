@@ -49,5 +49,5 @@ class TargetSampler(Sampler):
     def evaluation_cost(self) -> float:
         """Roughly the nanoseconds in one evaluation of the log density."""
         rows, size = self.target.rows, self.target.size
-        each = 3 + size / 16 if self.target.noise_dimensions is None else 15 * self.points + size / 16
+        each = 3 + size / 16 if self.target.noise_dimensions is None else 5 * self.points + size / 16
         return 30 + size**2 / 8 + float(self.target.tiles.max()) * rows.lower[0, 0].size * each

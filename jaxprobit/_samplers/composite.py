@@ -89,4 +89,4 @@ class Composite(Hamiltonian):
 
     def cost(self) -> float:
         leaps = min(float(np.max(self.tuning.duration / self.tuning.step_size)), _MOST_LEAPS)
-        return (6 + 3 * leaps) * (self.evaluation_cost() + 500)
+        return (len(self.decisions) + 3 * leaps) * (self.evaluation_cost() + 2000)

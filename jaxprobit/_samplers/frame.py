@@ -7,6 +7,7 @@ dispersed starts. Its quality sets a sampler's speed, never its target.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -67,6 +68,7 @@ class Frame(NamedTuple):
         """The part of the proposal's log density that depends on the component alone."""
         return pick(self.log_share - self.log_volume, component)
 
+    @jax.jit
     def propose(self, u: Float[Array, " d+1"]) -> tuple[Position, Array]:
         component = self.choose(u[0])
         whitened, log_density = stretched.stretch(
