@@ -14,6 +14,8 @@ from jaxprobit._engine.sampler import Sampler
 _CPU_BLOCKS = 8
 # With fewer elements than this, an operation's overhead outweighs its work.
 _SMALL_OPERATION = 512
+# Beyond this many, reading the data is the main cost, and chains in one block share it.
+_CACHED_DATA = 2**20
 
 
 class Block(NamedTuple):
@@ -31,7 +33,8 @@ def plan_block(sampler: Sampler, chains: int, single: bool) -> Block:
     if not devices.on_cpu():
         wanted = -(-chains // devices.worker_count()) if single else chains
     elif single:
-        least = 1 if sampler.looks_ahead else min(_SMALL_OPERATION // elements, chains // 2)
+        sharing = max(_SMALL_OPERATION // elements, sampler.data_elements() // _CACHED_DATA)
+        least = 1 if sampler.looks_ahead else min(sharing, chains // 2)
         wanted = max(-(-chains // _CPU_BLOCKS), least)
     else:
         wanted = chains

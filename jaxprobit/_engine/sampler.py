@@ -11,7 +11,7 @@ Statistics = dict[str, Array]
 class Sampler(ABC):
     """A Markov kernel for one chain on one dataset, held as a pytree.
 
-    On the host the same class holds a stack of samplers, one for each dataset; ``elements`` and
+    On the host the same class holds a stack of samplers, one for each dataset; the sizes and
     ``cost`` are asked of the stack.
     """
 
@@ -41,6 +41,10 @@ class Sampler(ABC):
     @abstractmethod
     def elements(self) -> int:
         """The size of the largest array in one chain's iteration. It depends on shapes alone."""
+
+    def data_elements(self) -> int:
+        """The size of what all the chains of a dataset read in every iteration."""
+        return 0
 
     @abstractmethod
     def cost(self) -> float:

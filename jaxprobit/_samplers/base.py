@@ -46,6 +46,9 @@ class TargetSampler(Sampler):
         gathered = self.target.size**2 * (self.target.components > 1)
         return self.points * self.target.rows.lower[0, 0].size + self.target.size + gathered
 
+    def data_elements(self) -> int:
+        return self.target.rows.design[0].size
+
     def evaluation_cost(self) -> float:
         """Roughly the nanoseconds in one evaluation of the log density."""
         rows, size = self.target.rows, self.target.size

@@ -22,6 +22,7 @@ from jaxprobit._samplers.hamiltonian import Hamiltonian, Outcome, Tuning
 from jaxprobit._samplers.moves import Move, Offer, Walker, apply_moves, companions
 
 _MOST_LEAPS = 256
+_MOST_PROPOSED = 100  # in more dimensions, a proposal too poor to serve alone is hardly ever accepted
 
 
 class _Path(NamedTuple):
@@ -38,7 +39,8 @@ class Composite(Hamiltonian):
     @property
     def decisions(self) -> tuple[Move, ...]:
         if self.target.noise_dimensions is None:
-            return Move.EVALUATE, Move.OFFER, *companions(self.target), Move.PROPOSE, Move.PROPOSE
+            proposals = (Move.PROPOSE,) * (2 if self.target.size <= _MOST_PROPOSED else 0)
+            return Move.EVALUATE, Move.OFFER, *companions(self.target), *proposals
         # Given a simulated likelihood's uniforms, too few proposals are accepted to repay their cost.
         return Move.OFFER, *companions(self.target)
 

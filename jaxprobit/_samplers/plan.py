@@ -93,6 +93,14 @@ def small_tile(problem: Problem) -> int:
     return (128 if rows <= 4096 else 512) if devices.on_cpu() else 4096
 
 
+def _long_tile(problem: Problem) -> int:
+    """Rows in a tile when few points share it. One of several is copied out, so it should fit the cache."""
+    longest = devices.block_elements() // 16
+    if problem.data.X.shape[1] <= longest:
+        return longest
+    return int(np.clip(2 * devices.block_elements() // len(problem.linear_labels), 128, longest))
+
+
 @dataclasses.dataclass(frozen=True)
 class _Pending:
     """Datasets that await a sampler, with their targets and frames."""
@@ -175,9 +183,8 @@ def _with_proposals(pending: _Pending, request: Request) -> tuple[_Pending, np.n
 
 
 def _rearranged(problem: Problem, pending: _Pending, method: str) -> _Pending:
-    """The other samplers evaluate few points at once, so their tiles are long."""
     own, cases = problem.select(pending.datasets), needs_cases(problem, method)
-    tile = None if cases else devices.block_elements() // 16
+    tile = None if cases else _long_tile(problem)
     rows = coordinates.arrange(own, own.rows(), pending.space, cases=cases, tile=tile)
     target = dataclasses.replace(pending.target, rows=rows, tiles=arrangement.tiles_in_use(rows))  # type: ignore[arg-type]
     return dataclasses.replace(pending, target=target, cases=cases, tile=tile)

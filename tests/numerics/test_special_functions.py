@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxprobit._numerics import ghk, logistic, normal, stretched, student, truncated
+from jaxprobit._numerics import ghk, logistic, normal, squeeze, stretched, student, truncated
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -104,3 +104,29 @@ def test_stretched_normal_has_the_density_it_reports(size):
     np.testing.assert_allclose(stretched.log_density(length, 5.0, size), log_density, atol=1e-9)
     weights = np.exp(-length / 2 - log_density)
     assert abs(weights.mean() - 1) < 4 * weights.std() / np.sqrt(len(z))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_squeeze_stays_positive_definite_and_has_its_inverse_and_slope(seed):
+    rng = np.random.default_rng(seed)
+    direction = rng.normal(size=2 + 3 * seed)
+    direction = (direction - direction.mean()) / np.linalg.norm(direction)
+    with jax.enable_x64(True):
+        along = jax.jit(jax.value_and_grad(lambda r: r * squeeze.squeeze(r * direction)[0]))
+        for radius in (0.0, 1e-3, 0.5, 2.0, 4.0):
+            reach, slope = map(float, along(radius))
+            assert (1 + reach * direction > 0).all()
+            assert reach * squeeze.unsqueeze(reach * direction) == pytest.approx(radius, abs=1e-9)
+            assert np.exp(squeeze.squeeze(jnp.asarray(radius * direction))[1]) == pytest.approx(
+                slope, rel=1e-6
+            )
+        assert squeeze.squeeze(jnp.asarray(50 * direction))[1] == -np.inf
+
+
+@pytest.mark.parametrize(("dimensions", "units"), [(1, 16), (2, 48), (6, 48), (9, 1000)])
+def test_every_point_of_a_shifted_lattice_is_uniform(dimensions, units):
+    shifts = np.random.default_rng(0).random((20_000 // units, dimensions, units), np.float32)
+    points = np.moveaxis(jax.vmap(ghk.lattice)(shifts), (1, 2), (0, 1))
+    series = points.reshape(-1, points[0, 0].size)
+    assert series.min() > 0 and series.max() < 1
+    assert min(stats.kstest(each, "uniform").pvalue for each in series) * len(series) > 1e-3
