@@ -66,7 +66,7 @@ DESIGNS = {
         intercept=False,
         truth={"beta": [0.7, -0.7], "cov": [[1, 0.5], [0.5, 1]]},
         sizes=(50, 100),
-        replicates=100,
+        replicates=400,
         estimators=PAIR,
     ),
     "multivariate": Design(
@@ -75,7 +75,7 @@ DESIGNS = {
         intercept=True,
         truth={"beta": [-0.5, 0.7], "corr": [[1, 0.5], [0.5, 1]]},
         sizes=(30, 100),
-        replicates=100,
+        replicates=400,
         estimators=PAIR,
     ),
 }

@@ -158,7 +158,9 @@ class Patterned(Structure):
         self.centre = self._interior(np.where(named, np.eye(self.size), cells).astype(float))
         inverse = np.linalg.inv(np.linalg.cholesky(self.centre))
         self.whitened = inverse @ self.directions @ inverse.T
-        self.shape = shapes.LinearPattern(self.centre, self.directions, self.whitened)  # type: ignore[arg-type]
+        self.units = np.linalg.norm(self.whitened, axis=(1, 2))  # in which the prior's spread is about 1
+        scaled = (matrices / self.units[:, None, None] for matrices in (self.directions, self.whitened))
+        self.shape = shapes.LinearPattern(self.centre, *scaled)  # type: ignore[arg-type]
         if np.diag(named).any():
             self.improper = (
                 "A Pattern with a free variance has an improper prior, and the likelihood stays positive as "
@@ -183,7 +185,7 @@ class Patterned(Structure):
 
     def invert(self, matrix: Matrix) -> Vector:
         values = np.array([(matrix - self.centre)[entry] for entry in self.entries])
-        return values * unsqueeze(np.linalg.eigvalsh(np.tensordot(values, self.whitened, 1)))
+        return self.units * values * unsqueeze(np.linalg.eigvalsh(np.tensordot(values, self.whitened, 1)))
 
     def draw(self, generator: np.random.Generator) -> Matrix:
         if self.improper:

@@ -22,7 +22,6 @@ from jaxprobit._numerics.normal import Values, log_pdf, lower_quantile, normal_l
 from jaxprobit._numerics.truncated import FAR
 
 _MOST_UNROLLED = 6  # beyond this many dimensions a loop compiles much sooner, and runs nearly as fast
-_LATTICE_STEPS = (1, 7, 5, 3, 9, 11, 13, 15)
 
 
 class HalfLines(NamedTuple):
@@ -131,13 +130,13 @@ def log_weights(
 
 def lattice_size(dimensions: int, units: int) -> int:
     """Points for each unit. With few units more cost little, and they smooth a near-singular matrix."""
-    return 2 ** int(np.clip(min(dimensions, math.log2(256 * max(dimensions, 1) / units)), 1, 4))
+    return 2 ** int(np.clip(min(dimensions, math.log2(256 * max(dimensions, 1) / units)), 1, 3))
 
 
 def lattice(shifts: Float[Array, "dimensions units"]) -> Float[Array, "dimensions points units"]:
     """A lattice moved by uniform shifts and folded. Its points are each uniform, in mirrored pairs."""
     count = lattice_size(*shifts.shape)
-    steps = np.outer(np.resize(_LATTICE_STEPS, len(shifts)), np.arange(count)) % count / count
+    steps = np.outer(2 * np.arange(len(shifts)) + 1, np.arange(count)) % count / count
     moved = shifts[:, None] + steps.astype(shifts.dtype)[..., None]
     edge = float(jnp.finfo(shifts.dtype).epsneg)
     return jnp.clip(2 * jnp.abs(moved - jnp.floor(moved + 0.5)), edge, 1 - edge)
