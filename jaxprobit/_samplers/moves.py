@@ -9,7 +9,6 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -123,5 +122,5 @@ def apply_moves(
         after = Walker(*select(accepted, new[:2], now[:2]), *select(by_row, new[2:], now[2:]))
         return after, (log_ratio, accepted)
 
-    walker, (log_ratios, accepted) = lax.scan(decide, walker, (np.array(moves, np.int32), own))
+    walker, (log_ratios, accepted) = lax.scan(decide, walker, (jnp.array(moves, jnp.int32), own))
     return walker, log_ratios, accepted
