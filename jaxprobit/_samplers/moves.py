@@ -122,5 +122,5 @@ def apply_moves(
         after = Walker(*select(accepted, new[:2], now[:2]), *select(by_row, new[2:], now[2:]))
         return after, (log_ratio, accepted)
 
-    walker, (log_ratios, accepted) = lax.scan(decide, walker, (jnp.array(moves, jnp.int32), own))
-    return walker, log_ratios, accepted
+    walker, decisions = lax.scan(decide, walker, (jnp.array(moves, jnp.int32), own))
+    return walker, *decisions
