@@ -37,7 +37,8 @@ class HalfLines(NamedTuple):
     def advance(self, bounds: tuple[Values, ...], u: Values) -> tuple[Values, Values]:
         """The log mass within the bounds, and the point at a share ``u`` of it."""
         # Both end in a division, which XLA won't repeat, so that it computes each only once.
-        log_mass = _log_mass_below(bounds[0], jnp.where(self.active, u.dtype.type(1), jnp.inf))
+        # The divisor has the bound's full shape, since XLA turns a broadcast one into a product.
+        log_mass = _log_mass_below(bounds[0], jnp.where(bounds[0] < FAR, u.dtype.type(1), jnp.inf))
         return log_mass, _point_below(bounds[0], lax.stop_gradient(log_mass), jnp.log(u), self.sign)
 
 
