@@ -23,6 +23,7 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 
 Figures = dict[str, Any]
 T = TypeVar("T")
+IN_TURNS = "Each time is the median of five runs, taken in turns."
 
 
 class Settings(NamedTuple):
@@ -58,6 +59,17 @@ def isolated(function: str, *, cores: int | None = None, **arguments: Any) -> Fi
     output, wall = timed(output_of, command)
     print(f"took {wall:.0f} s", file=sys.stderr)
     return {**json.loads(output.splitlines()[-1]), "wall": wall}
+
+
+def in_turns(measures: Mapping[T, Callable[[], Figures]], by: str, settings: Settings) -> dict[T, Figures]:
+    """Each measure's median run. They take turns, so that a drift in the machine's speed touches all."""
+    rounds = [
+        {name: measure() for name, measure in measures.items()} for _ in range(1 if settings.quick else 5)
+    ]
+    return {
+        name: sorted((runs[name] for runs in rounds), key=lambda run: run[by])[len(rounds) // 2]
+        for name in measures
+    }
 
 
 def can_pin_cores() -> bool:

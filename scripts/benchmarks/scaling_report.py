@@ -1,6 +1,18 @@
 """The tables of how time and memory change with the cores and with the size of a problem."""
 
-from scripts.benchmarks.harness import CORES, Figures, Settings, can_pin_cores, isolated, print_table, times
+from functools import partial
+
+from scripts.benchmarks.harness import (
+    CORES,
+    IN_TURNS,
+    Figures,
+    Settings,
+    can_pin_cores,
+    in_turns,
+    isolated,
+    print_table,
+    times,
+)
 
 # What grows, the sizes it takes, and the sizes held fixed.
 GROWTH = (
@@ -15,16 +27,15 @@ def cores(settings: Settings) -> None:
     if not can_pin_cores() or CORES < 2:
         return print("\nSkipped cores: it needs taskset and two cores.")
     chains, draws = (64, 100) if settings.quick else (256, 2000)
-    runs = {
-        count: isolated("scaling.sample", cores=count, rows=3000, coefficients=10, chains=chains, draws=draws)
-        for count in sorted({1, 2, CORES})
-    }
+    measure = partial(isolated, "scaling.sample", rows=3000, coefficients=10, chains=chains, draws=draws)
+    measures = {count: partial(measure, cores=count) for count in sorted({1, 2, CORES})}
+    runs = in_turns(measures, "seconds", settings)
     rows = [
         {"cores": count, "seconds": run["seconds"], "speed-up": times(runs[1]["seconds"] / run["seconds"])}
         for count, run in runs.items()
     ]
     note = f"A second call with {chains} chains of {draws:,} draws on 3,000 rows and 10 coefficients."
-    return print_table("Cores", note, rows)
+    return print_table("Cores", f"{note} {IN_TURNS}", rows)
 
 
 def memory(settings: Settings) -> None:

@@ -1,14 +1,15 @@
 """The tables that set jaxprobit beside its peers."""
 
-from functools import cache
-from statistics import median
+from functools import cache, partial
 from typing import NamedTuple
 
 from scripts.benchmarks.harness import (
     CORES,
+    IN_TURNS,
     Figures,
     Settings,
     can_pin_cores,
+    in_turns,
     isolated,
     print_table,
     r_versions,
@@ -113,44 +114,55 @@ def floor(names: list[str], settings: Settings) -> None:
 
 def study(settings: Settings) -> None:
     datasets, pilot = (200, 10) if settings.quick else (10_000, 200)
-    sized = isolated("study_ess.ours", datasets=pilot)
-    run = isolated("processes.study", replicates=datasets, draws=sized["draws"])
-    row = {
-        "program": "jaxprobit",
-        "seconds": run["wall"],
-        "draws": sized["draws"],
-        "median ESS": sized["ess"],
+    sized = {"jaxprobit": isolated("study_ess.ours", datasets=pilot)}
+    measures = {
+        "jaxprobit": partial(
+            isolated, "processes.study", replicates=datasets, draws=sized["jaxprobit"]["draws"]
+        )
     }
-    rows = [row | {"fits not ok": run["failed"], "peak MB": run["peak_mb"]}]
     if settings.peers and r_versions():
-        peer = isolated("study_ess.peer", datasets=pilot, seconds=settings.seconds)
-        seconds = peer["seconds_a_dataset"] * datasets
-        row = {
-            "program": "MCMCprobit loop",
-            "seconds": seconds,
-            "draws": peer["draws"],
-            "median ESS": peer["ess"],
+        peer = sized["MCMCprobit loop"] = isolated("study_ess.peer", datasets=pilot)
+        measures["MCMCprobit loop"] = partial(_peer_study, datasets, peer["draws"], settings.seconds)
+    runs = in_turns(measures, "wall", settings)
+    ours = runs["jaxprobit"]
+    rows = [
+        {
+            "program": name,
+            "seconds": run["wall"],
+            "draws": sized[name]["draws"],
+            "median ESS": sized[name]["ess"],
         }
-        rows.append(row | {"we are faster by": times(seconds / run["wall"])})
+        | (
+            {"fits not ok": run["failed"], "peak MB": run["peak_mb"]}
+            if run is ours
+            else {"we are faster by": times(run["wall"] / ours["wall"])}
+        )
+        for name, run in runs.items()
+    ]
     note = (
         f"{datasets:,} datasets of 100 rows, each with its MLE and a posterior. Draws (all chains together) "
         f"are set so that the worst coefficient's ESS is at least 400 in the median of {pilot} datasets. "
         f"Ours is the whole process, import and compilation included. R runs on {CORES} cores, is timed on a "
-        "subset without its start-up, and is scaled."
+        f"subset without its start-up, and is scaled. {IN_TURNS}"
     )
     print_table("A simulation study", note, rows)
 
 
-def first(settings: Settings) -> None:
-    def seconds(function: str) -> float:
-        return median(isolated(function)["wall"] for _ in range(1 if settings.quick else 3))
+def _peer_study(datasets: int, draws: int, seconds: float) -> Figures:
+    return {
+        "wall": datasets * isolated("study_ess.peer_loop", draws=draws, seconds=seconds)["seconds_a_dataset"]
+    }
 
-    ours = seconds("processes.first_result")
-    rows: list[Figures] = [{"program": "jaxprobit", "seconds": ours}]
+
+def first(settings: Settings) -> None:
+    measures = {"jaxprobit": partial(isolated, "processes.first_result")}
     if settings.peers:
-        theirs = seconds("nuts.first_result")
-        rows.append({"program": "NumPyro", "seconds": theirs, "ours as a share": ours / theirs})
-    note = "From starting Python to the summary of a probit fit to Finney's data; the median of three runs."
+        measures["NumPyro"] = partial(isolated, "nuts.first_result")
+    runs = in_turns(measures, "wall", settings)
+    rows: list[Figures] = [{"program": name, "seconds": run["wall"]} for name, run in runs.items()]
+    if settings.peers:
+        rows[1]["ours as a share"] = rows[0]["seconds"] / rows[1]["seconds"]
+    note = f"From starting Python to the summary of a probit fit to Finney's data. {IN_TURNS}"
     print_table("The first result", note, rows)
 
 

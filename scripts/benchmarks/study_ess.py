@@ -1,4 +1,4 @@
-"""The draws that each side of the study benchmark needs for its ESS, by one rule."""
+"""The draws that each side of the study benchmark needs for its ESS, by one rule, and the peer's time."""
 
 import math
 from collections.abc import Callable
@@ -25,14 +25,17 @@ def ours(datasets: int) -> Figures:
     return _enough_draws(run)
 
 
-def peer(datasets: int, seconds: float) -> Figures:
+def peer(datasets: int) -> Figures:
     def run(draws: int) -> np.ndarray:
         return run_r("study_draws", {}, datasets, draws)[1].reshape(datasets, 1, draws, -1)
 
-    sized = _enough_draws(run)
+    return _enough_draws(run)
+
+
+def peer_loop(draws: int, seconds: float) -> Figures:
     subset = math.ceil(100 * seconds) * CORES
-    elapsed, _ = run_r("study_loop", {}, subset, sized["draws"], CORES)
-    return sized | {"seconds_a_dataset": elapsed / subset}
+    elapsed, _ = run_r("study_loop", {}, subset, draws, CORES)
+    return {"seconds_a_dataset": elapsed / subset}
 
 
 def _enough_draws(run: Callable[[int], np.ndarray]) -> Figures:
